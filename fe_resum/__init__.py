@@ -1,0 +1,49 @@
+"""Time stepping for FEniCSx by resummed Taylor series."""
+
+from importlib import import_module
+from typing import Any
+
+from fe_resum import launch
+from fe_resum.errors import (
+    CheckpointError,
+    Error,
+    MeshError,
+    OptionError,
+    StepFailure,
+    StiffnessWarning,
+    UnsupportedFormError,
+)
+
+launch.prepare()
+
+# Loaded on first use, so that the names that do not need DOLFINx work without it.
+_HOMES = {
+    "resum": "summation.resum",
+    "diagnose": "summation.diagnostics",
+    "Borel": "summation.borel",
+    "Factorial": "summation.factorial",
+    "Meijer": "summation.meijer",
+    "SeriesSolver": "stepping.series_solver",
+    "Dt": "fem.time_derivative",
+    "dirichletbc": "fem.dirichlet",
+    "Event": "fem.events",
+    "Stepper": "fem.stepper",
+    "NavierStokes": "equations.navier_stokes",
+    "read_mesh": "io.meshes",
+}
+
+__all__ = [
+    "CheckpointError",
+    "Error",
+    "MeshError",
+    "OptionError",
+    "StepFailure",
+    "StiffnessWarning",
+    "UnsupportedFormError",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'fe_resum' has no attribute {name!r}")
+    return getattr(import_module(f"fe_resum.{_HOMES[name]}"), name)

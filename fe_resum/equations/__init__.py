@@ -1,0 +1,1 @@
+"""Ready-made equations: Navier-Stokes, level sets and reduced models."""

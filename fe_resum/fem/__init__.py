@@ -1,0 +1,1 @@
+"""From a UFL form to the terms of its series."""

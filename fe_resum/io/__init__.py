@@ -1,0 +1,1 @@
+"""Meshes, checkpoints and pictures."""

@@ -1,0 +1,1 @@
+"""The continuation loop and its step control."""

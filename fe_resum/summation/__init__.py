@@ -1,0 +1,1 @@
+"""Summations: each turns the terms of a series into a function."""

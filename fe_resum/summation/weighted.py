@@ -1,0 +1,85 @@
+"""Sums that are a weighted combination of the terms, the same for every entry."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import numpy as np
+
+from fe_resum.summation.norm import Tolerance
+
+# The search scans these fractions of its upper end, then the cell where the error first fails.
+_COARSE = np.geomspace(1e-3, 1, 64)
+_FINE = np.linspace(0, 1, 17)[1:]
+
+
+class WeightedSum(ABC):
+    """Finds its reach from the terms' triangular factors: no vector work or message per trial."""
+
+    def __init__(self, terms: np.ndarray, tolerance: Tolerance) -> None:
+        self.terms = terms
+        self.tolerance = tolerance
+
+    @abstractmethod
+    def weights(self, s: np.ndarray, derivative: int = 0) -> np.ndarray:
+        """The terms' weights in the sum or its derivative, shaped (len(s), len(terms))."""
+
+    @abstractmethod
+    def error_weights(self, s: np.ndarray) -> np.ndarray:
+        """Weights of error estimates, of which the largest counts: (estimates, len(s), terms)."""
+
+    @cached_property
+    def factors(self) -> np.ndarray:
+        """The terms' triangular factor in each field. Collective when first read."""
+        return self.tolerance.norm.factors(self.terms)
+
+    def __call__(self, s: float, derivative: int = 0) -> np.ndarray:
+        return self.weights(np.array([s]), derivative)[0] @ self.terms
+
+    def excess(self, s: np.ndarray) -> np.ndarray:
+        """The estimated error over the allowed one at each `s`."""
+        with np.errstate(all="ignore"):
+            weights = np.concatenate([self.weights(s)[np.newaxis], self.error_weights(s)])
+            coordinates = weights[:, np.newaxis] @ self.factors.swapaxes(1, 2)
+            norms = np.sqrt(np.vecdot(coordinates, coordinates).real)
+            # Large terms that cancel leave their rounding errors behind.
+            rounding = np.finfo(float).eps * (self._term_sizes @ np.abs(weights[0]).T)
+            errors = np.maximum(norms[1:].max(axis=0), rounding / 4)
+        return self.tolerance.excess(errors.T, norms[0].T)
+
+    def reach(self, limit: float) -> float:
+        upper = min(limit, 16.0)
+        good = 0.0
+        while upper > 1e-200:
+            trials = upper * _COARSE
+            if good:
+                trials = trials[trials > good]
+            passed = self._leading_passes(trials)
+            if passed == len(trials):
+                if upper == limit:
+                    return limit
+                good, upper = upper, min(limit, upper / _COARSE[0])
+            elif passed or good:
+                good = trials[passed - 1] if passed else good
+                finer = good + (trials[passed] - good) * _FINE
+                passed = self._leading_passes(finer)
+                return float(finer[passed - 1] if passed else good)
+            else:
+                upper = limit = trials[0]
+        return 0.0
+
+    @cached_property
+    def _term_sizes(self) -> np.ndarray:
+        return np.linalg.norm(self.factors, axis=1)
+
+    def _leading_passes(self, trials: np.ndarray) -> int:
+        failed = self.excess(trials) > 1
+        return int(failed.argmax()) if failed.any() else len(trials)
+
+
+def powers(s: np.ndarray, count: int, derivative: int = 0) -> np.ndarray:
+    """A derivative of `s**k` for k below `count`, shaped (len(s), count)."""
+    plain = np.vander(s, count, increasing=True)
+    for _ in range(derivative):
+        plain[:, 1:] = plain[:, :-1] * np.arange(1, count)
+        plain[:, 0] = 0
+    return plain

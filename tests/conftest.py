@@ -1,0 +1,49 @@
+import os
+
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import shutil
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import fe_resum  # noqa: F401  (loads MPI before any test imports DOLFINx)
+
+TESTS = Path(__file__).parent
+
+
+@pytest.fixture
+def mpirun(tmp_path):
+    """Runs `python *arguments` on some ranks in a scratch folder; a hang fails the test."""
+
+    def run(ranks, *arguments, timeout=240, check=True):
+        search_path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+        launcher = shutil.which("mpirun", path=search_path)
+        command = [launcher, "-n", str(ranks), sys.executable, *map(str, arguments)]
+        environment = os.environ | {
+            "PYTHONPATH": str(TESTS),
+            "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
+        }
+        with subprocess.Popen(
+            command,
+            cwd=tmp_path,
+            env=environment,
+            text=True,
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
+            start_new_session=True,
+        ) as process:
+            try:
+                output, errors = process.communicate(timeout=timeout)
+            except subprocess.TimeoutExpired:
+                os.killpg(process.pid, signal.SIGTERM)
+                pytest.fail(f"{command} hung:\n" + "\n".join(process.communicate()))
+        assert not check or process.returncode == 0, output + errors
+        return subprocess.CompletedProcess(command, process.returncode, output, errors)
+
+    return run
