@@ -1,7 +1,21 @@
 """Prepares the process for MPI, before NumPy, DOLFINx or PETSc is loaded."""
 
 import os
+from importlib import import_module
 from importlib.util import find_spec
+from types import ModuleType
+
+from fe_resum.errors import Error
+
+_DOLFINX_SERIES = "0.11"
+_REMEDY = (
+    f"Use an environment with DOLFINx {_DOLFINX_SERIES} and petsc4py for real double precision "
+    "(conda, Spack, Docker), or install fe_resum with its [dolfinx] extra into a new one."
+)
+
+
+class UnsupportedInstallation(Error, ImportError):
+    """DOLFINx is missing, or is not a build that fe_resum works with."""
 
 
 def prepare() -> None:
@@ -16,3 +30,24 @@ def prepare() -> None:
             os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
     if find_spec("dolfinx") and find_spec("mpi4py"):
         from mpi4py import MPI  # noqa: F401
+
+
+def require_dolfinx() -> None:
+    """Raises an ImportError that names the remedy unless a supported DOLFINx can be loaded."""
+    dolfinx = _import("dolfinx")
+    version = getattr(dolfinx, "__version__", "of unknown version")
+    if version.split(".")[:2] != _DOLFINX_SERIES.split("."):
+        raise UnsupportedInstallation(f"fe_resum does not support DOLFINx {version}. {_REMEDY}")
+    scalar = dolfinx.default_scalar_type.__name__
+    if scalar != "float64":
+        raise UnsupportedInstallation(f"This DOLFINx is built for {scalar} numbers. {_REMEDY}")
+    _import("petsc4py")
+
+
+def _import(name: str) -> ModuleType:
+    try:
+        return import_module(name)
+    except ImportError as error:
+        raise UnsupportedInstallation(
+            f"This part of fe_resum needs {name}, which cannot be imported ({error}). {_REMEDY}"
+        ) from error
