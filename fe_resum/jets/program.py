@@ -1,0 +1,161 @@
+"""Runs a graph's Taylor recurrences, one term at a time, in compiled code."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fe_resum import native
+from fe_resum.jets.graph import ELEMENTARY, Graph, Node
+from fe_resum.jets.layout import Layout
+
+_FIRST_TERM = {"multiply": "scale", "divide": "unscale", "power": "pow", "hold": "copy"}
+
+
+class Tape(NamedTuple):
+    """Instructions for C, and the "apply" nodes to run in Python before given ones."""
+
+    instructions: Any
+    length: int
+    calls: list[tuple[int, Node]]
+
+
+class Program:
+    """The series of some nodes, for many points at once.
+
+    The caller writes the `given` nodes through `terms` (a node that does not vary, once; an
+    input that does, term k before `run(k)`), runs k = 0, 1, ... and reads the outputs after each.
+    A term may be run again with other inputs.
+
+    Args:
+        graph: The graph that the nodes belong to.
+        outputs: Nodes to compute.
+        order: Highest term.
+        lanes: Points in a block; each entry of a node stands for this many.
+        blocks: Blocks of points, each with its own earlier terms.
+        uniform: Marks nodes that the caller supplies once for all blocks.
+        remember: Nodes whose earlier terms the caller wants kept.
+    """
+
+    def __init__(
+        self,
+        graph: Graph,
+        outputs: Sequence[Node],
+        order: int,
+        *,
+        lanes: int = 1,
+        blocks: int = 1,
+        uniform: Callable[[Node], bool] = lambda _: False,
+        remember: Sequence[Node] = (),
+    ) -> None:
+        self.order = order
+        self.layout = layout = Layout(graph, outputs, order, lanes, uniform, remember)
+        self.given = [node for node in layout.given if node.operation != "number"]
+        self.blocks = _aligned_zeros(blocks * layout.block_size).reshape(blocks, layout.block_size)
+        self.shared = _aligned_zeros(layout.shared_size)
+        for node in layout.given:
+            if node.operation == "number":
+                self.terms(node)[:] = node.payload
+        self._library = native.load("jets/tape")
+        self._kept_alive: list[Any] = []
+        self.first_tape = self._tape(layout.computed, first=True)
+        self.later_tape = self._tape([n for n in layout.computed if n.varies], first=False)
+        self._memory = native.pointer(self.blocks), native.pointer(self.shared)
+
+    def terms(self, node: Node) -> np.ndarray:
+        """A node's memory, shaped (blocks, terms, entries).
+
+        The first axis has length 1 if blocks share the memory. The second has length 1 if the
+        node does not vary or keeps only its current term.
+        """
+        place = self.layout.places[node]
+        memory = self.shared[np.newaxis] if place.shared else self.blocks
+        shape = len(memory), self.order + 1 if place.stride else 1, self.layout.lengths[node]
+        strides = memory.strides[0], place.stride * memory.itemsize, memory.itemsize
+        return np.lib.stride_tricks.as_strided(memory[:, place.offset :], shape, strides)
+
+    def term(self, node: Node, k: int) -> np.ndarray:
+        """The memory of a varying node's term k, in the first block."""
+        place = self.layout.places[node]
+        start = place.offset + k * place.stride
+        memory = self.shared if place.shared else self.blocks[0]
+        return memory[start : start + self.layout.lengths[node]]
+
+    def run(self, k: int) -> None:
+        """Computes term k in the first block."""
+        tape = self.later_tape if k else self.first_tape
+        done = 0
+        for position, node in tape.calls:
+            self._library.run_tape(tape.instructions + done, position - done, k, *self._memory)
+            self.term(node, k)[:] = node.payload(self.term(node.arguments[0], k))
+            done = position
+        self._library.run_tape(tape.instructions + done, tape.length - done, k, *self._memory)
+
+    def switches(self) -> list[Node]:
+        """The held values whose signs choose branches; `terms` has them after `run(0)`."""
+        return [node.arguments[0] for node in self.layout.computed if node.operation == "sign"]
+
+    def _tape(self, nodes: list[Node], *, first: bool) -> Tape:
+        instructions: list[dict[str, Any]] = []
+        calls = []
+        for node in nodes:
+            if node.operation == "apply":
+                calls.append((len(instructions), node))
+            else:
+                instructions += self._instructions(node, first)
+        return Tape(native.ffi.new("Instruction[]", instructions), len(instructions), calls)
+
+    def _instructions(self, node: Node, first: bool) -> list[dict[str, Any]]:
+        layout = self.layout
+        operation, arguments = node.operation, node.arguments
+        fixed = [layout.places[a] for a in arguments]
+        current = [layout.places[a] if first or a.varies else layout.zeros for a in arguments]
+
+        def instruction(name: str, *operands: Any, **extra: Any) -> dict[str, Any]:
+            return {
+                "operation": getattr(self._library, f"OP_{name.upper()}"),
+                "length": layout.lengths[node],
+                "result": layout.places[node],
+                **dict(zip("abc", operands, strict=False)),
+                **extra,
+            }
+
+        if operation == "concatenate":
+            starts = np.cumsum([0, *(a.size for a in arguments)]).tolist()
+            return [
+                instruction("copy", place, length=a.size, result=layout.places[node].shifted(start))
+                for a, place, start in zip(arguments, current, starts, strict=False)
+            ]
+        if operation == "gather":
+            return [instruction(operation, *current, indices=self._held(node.payload, np.int32))]
+        if operation == "matrix":
+            arrays = {
+                "indices": self._held(node.payload.indices, np.int32),
+                "row_starts": self._held(node.payload.indptr, np.int32),
+                "entries": self._held(node.payload.data, np.float64),
+            }
+            return [instruction(operation, *current, **arrays)]
+        if operation == "select":
+            return [instruction(operation, *current[1:], fixed[0])]
+        if first:
+            return [instruction(_FIRST_TERM.get(operation, operation), *fixed)]
+        if operation in ELEMENTARY:
+            return [instruction("chain", fixed[0], layout.places[layout.slopes[node]])]
+        if operation == "multiply":
+            both_vary = all(a.varies for a in arguments)
+            return [instruction("product" if both_vary else "scale", *fixed)]
+        if operation == "divide":
+            name = "quotient" if arguments[1].varies else "unscale"
+            return [instruction(name, current[0], fixed[1])]
+        return [instruction(operation, *(fixed if operation == "power" else current))]
+
+    def _held(self, array: np.ndarray, dtype: type) -> Any:
+        self._kept_alive.append(native.pointer(np.ascontiguousarray(array, dtype=dtype)))
+        return self._kept_alive[-1]
+
+
+def _aligned_zeros(size: int) -> np.ndarray:
+    """Zeros that start on a cache line."""
+    padded = np.zeros(size + 8)
+    start = -padded.ctypes.data % 64 // padded.itemsize
+    return padded[start : start + size]

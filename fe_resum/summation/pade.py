@@ -1,0 +1,117 @@
+"""Vector Pade approximants: one denominator for every entry (Tayeh 2022, Eq. 1.18)."""
+
+import numpy as np
+from scipy.linalg import get_lapack_funcs
+
+from fe_resum.summation.norm import Tolerance
+from fe_resum.summation.weighted import WeightedSum, powers
+
+_RANK_TOLERANCE = 4 * np.finfo(float).eps
+_REAL_POLE_SLOPE = 0.02
+_POLE_MARGIN = 0.98
+
+
+class PadeSum(WeightedSum):
+    """The sum of `s**k * D[N - 1 - k](s) / D[N - 1](s) * u[k]` over k < N.
+
+    `D[m]` is the denominator cut after degree m. Its coefficients make the last term as nearly
+    as possible a combination of those before; the error estimate is the change from order N - 1.
+    """
+
+    def __init__(self, terms: np.ndarray, tolerance: Tolerance) -> None:
+        super().__init__(terms, tolerance)
+        order = len(terms) - 1
+        columns = self._balanced_columns()
+        self._approximants = [_Approximant(columns, n, order + 1) for n in (order, order - 1)]
+
+    def weights(self, s: np.ndarray, derivative: int = 0) -> np.ndarray:
+        return self._approximants[0].weights(s, derivative)
+
+    def error_weights(self, s: np.ndarray) -> np.ndarray:
+        # Both orders agree on a series with gaps, so the mismatch with the last term counts too.
+        best, lower = self._approximants
+        return np.stack([best.weights(s) - lower.weights(s), best.mismatch(s)])
+
+    def reach(self, limit: float) -> float:
+        # A pole with a small residue hides between trial points, and would spoil dense output.
+        reach = super().reach(limit)
+        for pole in self._approximants[0].poles_near_axis(reach):
+            if abs(pole.imag) < 1e-6 * pole.real or self.excess(np.array([pole.real]))[0] > 1:
+                return super().reach(min(reach, _POLE_MARGIN * pole.real))
+        return reach
+
+    def _balanced_columns(self) -> np.ndarray:
+        """The terms' coordinates, each field in units of its own tolerance."""
+        sizes = self._term_sizes
+        if len(sizes) == 1:
+            return self.factors[0]
+        # A field that starts from zero is as large as its first term that is not.
+        leading = sizes[np.arange(len(sizes)), (sizes > 0).argmax(axis=1)]
+        allowed = self.tolerance.allowed(leading)
+        scales = np.where(leading > 0, allowed[leading > 0].min(initial=1e300) / allowed, 0.0)
+        return (self.factors * scales[:, np.newaxis, np.newaxis]).reshape(-1, len(self.terms))
+
+
+class _Approximant:
+    """Numerators and denominator of one order, as coefficients of powers of `s`."""
+
+    def __init__(self, columns: np.ndarray, order: int, count: int) -> None:
+        self._order = order
+        self._denominator = np.zeros(count, dtype=columns.dtype)
+        self._denominator[:order] = _denominator(columns[:, : order + 1])
+        power, term = np.indices((count, count))
+        kept = (term <= power) & (power < max(order, 2))
+        self._numerators = np.where(kept, self._denominator[power - term], 0)
+
+    def weights(self, s: np.ndarray, derivative: int = 0) -> np.ndarray:
+        bases = [powers(s, len(self._denominator), n) for n in range(derivative + 1)]
+        below = [(basis @ self._denominator)[:, np.newaxis] for basis in bases]
+        weights = bases[0] @ self._numerators / below[0]
+        if derivative >= 1:
+            value, weights = weights, (bases[1] @ self._numerators - weights * below[1]) / below[0]
+        if derivative == 2:
+            above = bases[2] @ self._numerators - 2 * weights * below[1] - value * below[2]
+            weights = above / below[0]
+        return weights
+
+    def mismatch(self, s: np.ndarray) -> np.ndarray:
+        """Weights of the first term by which the approximant differs from the series."""
+        basis = powers(s, len(self._denominator))
+        return np.outer(
+            basis[:, self._order] / (basis @ self._denominator), self._denominator[::-1]
+        )
+
+    def poles_near_axis(self, reach: float) -> np.ndarray:
+        """Poles close to the real axis between 0 and `reach`, nearest first."""
+        with np.errstate(all="ignore"):
+            scaled = self._denominator * reach ** np.arange(len(self._denominator))
+            if not np.isfinite(scaled).all() or (scaled.real >= 0).all():
+                return np.empty(0)
+            poles = reach / np.roots(scaled)
+        near = (np.abs(poles.imag) < _REAL_POLE_SLOPE * poles.real) & (poles.real <= reach)
+        return np.sort(poles[near])
+
+
+def _denominator(columns: np.ndarray) -> np.ndarray:
+    """Minimises `|u[N] + d[1] u[N-1] + ... + d[N-1] u[1]|` with the lowest degree that can."""
+    order = columns.shape[1] - 1
+    coefficients = np.zeros(order, dtype=columns.dtype)
+    coefficients[0] = 1
+    latest_first = columns[:, :0:-1]
+    sizes = np.abs(latest_first).max(axis=0)
+    used = np.flatnonzero(sizes[1:]) + 1
+    if sizes[0] == 0 or len(used) == 0:
+        return coefficients
+    matrix = latest_first[:, [*used, 0]] / sizes[[*used, 0]]
+    factorise, solve = get_lapack_funcs(("geqrf", "trtrs"), (matrix,))
+    triangle = factorise(matrix)[0]
+    # Columns that rounding alone tells apart would add poles at random.
+    remainders = np.sqrt(np.cumsum(np.abs(triangle[len(used) :: -1, -1]) ** 2))[::-1]
+    useful = (np.abs(triangle.diagonal()[:-1]) > _RANK_TOLERANCE) & (
+        remainders[:-1] > _RANK_TOLERANCE
+    )
+    rank = len(used) if useful.all() else int(useful.argmin())
+    if rank:
+        solution = solve(triangle[:rank, :rank], -triangle[:rank, -1])[0]
+        coefficients[used[:rank]] = solution * sizes[0] / sizes[used[:rank]]
+    return coefficients
