@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fe_resum import native
 
@@ -41,8 +42,9 @@ class Norm:
             squares = np.stack([np.vecdot(part, part).real for part in parts], axis=-1)
         return np.sqrt(self.gathered(squares).sum(axis=0))
 
-    def gathered(self, local: np.ndarray) -> np.ndarray:
+    def gathered(self, local: ArrayLike) -> np.ndarray:
         """Every rank's array along a new first axis, so all reduce to the same bits. Collective."""
+        local = np.asarray(local)
         if self.comm is None:
             return local[np.newaxis]
         everyone = np.empty((self.comm.size, *local.shape), dtype=local.dtype)

@@ -1,0 +1,72 @@
+"""Watches a run, and says so when it is slow or has stalled."""
+
+import warnings
+
+import numpy as np
+
+from fe_resum.errors import StepFailure, StiffnessWarning
+from fe_resum.stepping.expansion import Point
+from fe_resum.summation.norm import Norm, Tolerance
+
+_PATIENCE = 50
+_SLOW_RUN = 3000
+_STALL_WINDOW = 1000
+_HOPELESS_RUN = 1e9
+
+
+class ProgressMonitor:
+    """Judges the steps that error control has chosen. All ranks reach the same verdict."""
+
+    def __init__(self, stiffness_remedy: str) -> None:
+        self._remedy = stiffness_remedy
+        self._stiff_steps = 0
+        self._warned = False
+        self._window: list[float] = []
+
+    def observe(self, before: Point, after: Point, tolerance: Tolerance, end: float) -> None:
+        """Warns once of stiffness; raises `StepFailure` if the end is out of reach."""
+        step = after.time - before.time
+        self._check_stall(step, before.time, end)
+        if self._warned or not np.isfinite(end):
+            return
+        # A step limited by accuracy changes the rate a good deal; one limited by stability does not.
+        steady_rate = np.abs(after.speeds - before.speeds) <= 0.05 * before.speeds
+        only_noise = step * after.speeds <= 1e3 * tolerance.allowed(after.sizes)
+        small_change = step * after.speeds <= 0.05 * after.sizes
+        stiff = ((steady_rate & small_change) | only_noise).all()
+        self._stiff_steps = self._stiff_steps + 1 if stiff else max(self._stiff_steps - 3, 0)
+        remaining = (end - after.time) / step
+        if self._stiff_steps >= _PATIENCE and remaining > _SLOW_RUN:
+            self._warned = True
+            message = (
+                f"The problem is stiff: stability holds the step near {step:.2g}, so about "
+                f"{float(f'{remaining:.2g}'):,.0f} steps remain to t = {end:g}. {self._remedy}"
+            )
+            warn_on_first_rank(message, StiffnessWarning, tolerance.norm)
+
+    def _check_stall(self, step: float, time: float, end: float) -> None:
+        self._window.append(step)
+        if len(self._window) < _STALL_WINDOW:
+            return
+        mean, growing = float(np.mean(self._window)), step > 10 * max(self._window[:100])
+        self._window = []
+        if not growing and _HOPELESS_RUN < (end - time) / mean < np.inf:
+            raise StepFailure(
+                f"The step has collapsed to {mean:.2g} at t = {time:.9g}: reaching t = {end:g} "
+                f"would take over {_HOPELESS_RUN:.0e} steps. If a branch switches back and forth "
+                "(sign, conditional), smooth it; if the tolerance is near rounding, raise rtol "
+                f"and atol. Otherwise the problem is very stiff. {self._remedy}",
+                time,
+            )
+
+
+def warn_on_first_rank(message: str, category: type[Warning], norm: Norm) -> None:
+    """Warns on one of the norm's ranks; if a filter makes that an error, raises it on all."""
+    raised = False
+    if norm.comm is None or norm.comm.rank == 0:
+        try:
+            warnings.warn(message, category, stacklevel=2)
+        except category:
+            raised = True
+    if norm.gathered(np.array(raised)).any():
+        raise category(message)
