@@ -1,0 +1,48 @@
+"""Navier-Stokes flow through an L-shaped bend, driven by a pressure sin(3t) (Tayeh 2022, 3.4.7).
+
+mpirun -n 4 python demos/lshape_ns.py
+
+Any 2D or 3D mesh will do that has the boundaries "inlet", "outlet" and "walls".
+"""
+
+from mpi4py import MPI
+
+import common
+import numpy as np
+from dolfinx import fem
+from ufl import dx, inner, sin
+
+import fe_resum as fr
+
+parser = common.Parser(__doc__, end=2.0, flow=True, mesh="lshape.msh")
+parser.add_argument("--nu", type=common.positive, default=0.01, help="viscosity")
+parser.add_argument("--projection", choices=["chorin", "darcy"], default="chorin", help="method")
+options = parser.parse_args()
+
+data = fr.read_mesh(options.mesh, MPI.COMM_WORLD, refine=options.refine)
+domain, dimension = data.mesh, data.mesh.topology.dim
+
+# Taylor-Hood elements. The fluid starts at rest.
+V = fem.functionspace(domain, ("Lagrange", 2, (dimension,)))
+Q = fem.functionspace(domain, ("Lagrange", 1))
+u, p = fem.Function(V, name="velocity"), fem.Function(Q, name="pressure")
+t = fem.Constant(domain, 0.0)
+
+walls = fem.locate_dofs_topological(V, dimension - 1, data.facets("walls"))
+flow = fr.NavierStokes(
+    u,
+    p,
+    t,
+    nu=options.nu,
+    bcs=[fem.dirichletbc(np.zeros(dimension), walls, V)],
+    open_boundaries=[(data.facets("inlet"), sin(3 * t)), (data.facets("outlet"), 0.0)],
+    projection=options.projection,
+    **common.stepper_options(options),
+)
+
+# This is flow.solve(options.end), with a progress bar, output and checkpoints on the way.
+run = common.Run(options, flow, t, [u, p])
+run.solve()
+
+energy = common.integral(inner(u, u) / 2 * dx)
+run.finish({"kinetic energy": energy}, {"speed": u, "pressure": p}, show_mesh=True)

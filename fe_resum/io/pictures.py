@@ -1,0 +1,182 @@
+"""PNG pictures of fields, drawn by pyvista on rank 0 without a display."""
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from dolfinx import fem, plot
+
+from fe_resum.errors import Error
+from fe_resum.parallel import raised_together
+
+if TYPE_CHECKING:
+    import pyvista
+
+_PANEL_WIDTH = 640
+_MARGIN = 150  # Pixels for the colour bar and its title.
+
+
+def gather(function: fem.Function) -> "pyvista.UnstructuredGrid | None":
+    """The whole field on rank 0, as the point array "values"; None elsewhere. Collective."""
+    mesh, shape = function.function_space.mesh, function.ufl_shape
+    degree = min(max(function.ufl_element().embedded_superdegree, 1), 2)
+    space = fem.functionspace(mesh, ("Discontinuous Lagrange", degree, shape))
+    nodal = fem.Function(space)
+    nodal.interpolate(function)
+    values = nodal.x.array.reshape(-1, space.dofmap.index_map_bs)
+    owned = mesh.topology.index_map(mesh.topology.dim).size_local
+    pieces = mesh.comm.gather((plot.vtk_mesh(space), values) if owned else None)
+    with raised_together(mesh.comm):
+        return _join([piece for piece in pieces if piece]) if mesh.comm.rank == 0 else None
+
+
+def save_picture(
+    path: str | os.PathLike,
+    fields: Mapping[str, fem.Function],
+    *,
+    contours: Sequence[float] = (),
+    show_mesh: bool = False,
+) -> None:
+    """Draws one titled panel for each field. Collective.
+
+    Vectors are coloured by their length, with streamlines in the plane. A solid is cut open.
+
+    Args:
+        path: The PNG file.
+        fields: Functions on one communicator, by title.
+        contours: Levels at which to draw lines on the scalar fields.
+        show_mesh: Whether to draw the edges of 2D cells on the scalar fields.
+    """
+    grids = {title: gather(function) for title, function in fields.items()}
+    comm = next(iter(fields.values())).function_space.mesh.comm
+    with raised_together(comm):
+        if comm.rank == 0:
+            _draw(path, grids, contours, show_mesh)
+
+
+def _pyvista() -> Any:
+    try:
+        import pyvista
+    except ImportError as error:
+        raise Error(f"Pictures need pyvista ({error}). Install the [demos] extra.") from error
+    return pyvista
+
+
+def _join(pieces: list) -> "pyvista.UnstructuredGrid":
+    grids = []
+    for arrays, values in pieces:
+        grid = _pyvista().UnstructuredGrid(*arrays)
+        if values.shape[1] == 2:
+            values = np.pad(values, [(0, 0), (0, 1)])
+        grid.point_data["values"] = values[:, 0] if values.shape[1] == 1 else values
+        grids.append(grid)
+    return _pyvista().merge(grids, merge_points=False)
+
+
+def _draw(path: str | os.PathLike, grids: dict, contours: Sequence[float], edges: bool) -> None:
+    pyvista = _pyvista()
+    width, height, depth = np.ptp(next(iter(grids.values())).points, axis=0)
+    aspect = float(np.clip(height / width, 0.1, 1.5)) if width and height and not depth else 0.9
+    rows, columns = (len(grids), 1) if aspect < 0.5 else (1, len(grids))
+    panel = _PANEL_WIDTH * (2 if aspect < 0.5 else 1)
+    size = (panel, int(panel * aspect * 0.9) + _MARGIN)
+    # VTK reports the missing display before it falls back on EGL.
+    with pyvista.vtk_verbosity("error"):
+        plotter = pyvista.Plotter(
+            off_screen=True,
+            shape=(rows, columns),
+            border=False,
+            window_size=[columns * size[0], rows * size[1]],
+        )
+        for index, (title, grid) in enumerate(grids.items()):
+            plotter.subplot(*divmod(index, columns))
+            _frame(plotter, _panel(plotter, title, grid, size, contours, edges), size)
+        plotter.screenshot(os.fspath(path))
+        plotter.close()
+
+
+def _panel(
+    plotter: Any, title: str, grid: Any, size: tuple, contours: Sequence[float], edges: bool
+) -> Any:
+    """Adds the field to the current panel, and returns the surface that it drew."""
+    extent, is_scalar = np.ptp(grid.points, axis=0), grid["values"].ndim == 1
+    dimension = grid.get_cell(0).dimension
+    surface = grid.clip("x", crinkle=True) if dimension == 3 else grid
+    levels = 3 if grid.n_cells < 5000 else 1
+    surface = surface.extract_surface(nonlinear_subdivision=levels, algorithm="dataset_surface")
+    values = surface["values"] if is_scalar else np.linalg.norm(surface["values"], axis=1)
+    low, high = float(values.min()), float(values.max())
+    if dimension == 1 and high > low:
+        surface.points[:, 1] = 0.7 * extent[0] * (values - low) / (high - low)
+    signed = min(-low, high) > 0.1 * (high - low)
+    plotter.add_mesh(
+        surface,
+        scalars=values,
+        cmap="coolwarm" if signed else "viridis",
+        clim=(-max(-low, high), max(-low, high)) if signed else (low, high),
+        lighting=bool(extent[2]),
+        line_width=4,
+        scalar_bar_args={
+            "title": title,
+            "fmt": "%.3g",
+            "n_labels": 2,
+            "title_font_size": 20,
+            "label_font_size": 16,
+            "position_x": 0.2,
+            "position_y": 15 / size[1],
+            "width": 0.6,
+            "height": 65 / size[1],
+        },
+    )
+    lines = []
+    if is_scalar and edges and dimension == 2:
+        outlines = grid.extract_surface(nonlinear_subdivision=0, algorithm="dataset_surface")
+        lines.append((outlines.extract_all_edges(), 1.0, 0.35))
+    if is_scalar and len(contours):
+        lines.append((surface.contour(list(contours), scalars="values"), 2.0, 1.0))
+    if grid["values"].shape[1:] == (3,) and dimension == 2 and not extent[2] and high > 0:
+        lines.append((_streamlines(surface), 1.2, 0.8))
+    for line, line_width, opacity in lines:
+        if line.n_points:
+            lifted = line.translate((0, 0, 0 if extent[2] else 1e-3 * grid.length))
+            plotter.add_mesh(
+                lifted, color="white", line_width=line_width, opacity=opacity, lighting=False
+            )
+    return surface
+
+
+def _streamlines(surface: Any) -> Any:
+    """Short streamlines through a grid of points."""
+    joined = surface.clean(tolerance=1e-9, absolute=False)
+    low, high = joined.points.min(axis=0), joined.points.max(axis=0)
+    spacing = np.sqrt(np.prod((high - low)[:2]) / 150)
+    axes = [np.arange(low[k] + spacing / 2, high[k], spacing) for k in (0, 1)]
+    seeds = np.stack(np.meshgrid(*axes, [0.0]), axis=-1).reshape(-1, 3)
+    return joined.streamlines_from_source(
+        _pyvista().PolyData(seeds),
+        vectors="values",
+        max_length=2.5 * spacing,
+        step_unit="l",
+        initial_step_length=spacing / 20,
+        integrator_type=4,
+        compute_vorticity=False,
+        interpolator_type="cell",
+    )
+
+
+def _frame(plotter: Any, surface: Any, size: tuple) -> None:
+    """Points the camera so that the surface fills the panel above the colour bar."""
+    width, height, depth = np.ptp(surface.points, axis=0)
+    if depth:
+        plotter.view_isometric()
+        plotter.camera.zoom(0.75)
+        return
+    plotter.enable_parallel_projection()
+    plotter.view_xy()
+    pixel = max(width / (0.9 * size[0]), height / (size[1] - _MARGIN))
+    x, y, _ = surface.center
+    y -= 0.3 * _MARGIN * pixel
+    plotter.camera.focal_point, plotter.camera.position = (x, y, 0), (x, y, surface.length)
+    plotter.camera.parallel_scale = pixel * size[1] / 2
+    plotter.reset_camera_clipping_range()
