@@ -8,6 +8,7 @@ import numpy as np
 
 from fe_resum.errors import OptionError
 from fe_resum.summation.borel_field import BorelSum
+from fe_resum.summation.borel_scalar import BorelIntegral
 from fe_resum.summation.norm import Tolerance
 
 
@@ -41,18 +42,20 @@ class Borel:
             self.points is None or (isinstance(self.points, Integral) and 0 < self.points <= 200)
         ):
             raise OptionError(f"points must be an integer from 1 to 200, not {self.points!r}.")
-        if not (isinstance(self.direction, Real) and math.fabs(self.direction) <= 1.2):
-            raise OptionError(
-                f"direction must be from -1.2 to 1.2 radians, not {self.direction!r}."
-            )
+        check_direction(self.direction)
         if not (isinstance(self.noise, Real) and 0 <= self.noise < 1):
             raise OptionError(f"noise must be at least 0 and below 1, not {self.noise!r}.")
 
     def __call__(self, terms: np.ndarray, tolerance: Tolerance) -> BorelSum:
-        degrees = self._degrees(len(terms) - 1)
+        degrees = self._degrees_at(len(terms) - 1)
         return BorelSum(terms, tolerance, degrees, self.points, self.direction, self.noise)
 
-    def _degrees(self, order: int) -> tuple[int, int]:
+    def _scalar_sum(self, series: np.ndarray) -> BorelIntegral:
+        degrees = self._degrees_at(len(series) - 1)
+        return BorelIntegral(series, degrees, self.points, self.direction, self.noise)
+
+    def _degrees_at(self, order: int) -> tuple[int, int]:
+        """The Pade degrees for a series of this order."""
         if self.degrees is None:
             return (order - 1) // 2, order // 2
         if sum(self.degrees) >= order:
@@ -61,3 +64,9 @@ class Borel:
                 f"this one has order {order}. Lower the degrees or raise the order."
             )
         return self.degrees
+
+
+def check_direction(direction: object) -> None:
+    """Refuses a path so far from the time axis that the Laplace kernel hardly decays along it."""
+    if not (isinstance(direction, Real) and math.fabs(direction) <= 1.2):
+        raise OptionError(f"direction must be from -1.2 to 1.2 radians, not {direction!r}.")

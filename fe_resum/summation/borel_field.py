@@ -40,8 +40,8 @@ class BorelSum:
             decay = 2 * math.log(math.hypot(1, 2 / math.tan(direction)))
             points = max(points, min(self.order // 2 + 2 + math.ceil(40 / decay), 200))
         size, fewer = parts.shape[1], _two_terms_fewer(*degrees)
-        self._best = _Table(size, degrees, _laguerre_rule(points, direction))
-        self._rough = _Table(size, fewer, _laguerre_rule(points - 1 or 2, direction))
+        self._best = _Table(size, degrees, _packed_rule(points, direction))
+        self._rough = _Table(size, fewer, _packed_rule(points - 1 or 2, direction))
         native.load(_KERNEL).borel_fit(
             native.pointer(parts),
             len(terms) - 1,
@@ -108,13 +108,15 @@ def _two_terms_fewer(numerator: int, denominator: int) -> tuple[int, int]:
     return total - denominator, denominator
 
 
-@functools.cache
-def _laguerre_rule(points: int, direction: float) -> np.ndarray:
-    """Rows of nodes and weights for the integral against exp(-x), then their imaginary parts."""
+def laguerre_rule(points: int, direction: float) -> np.ndarray:
+    """Nodes and weights for the integral against exp(-x) along a ray; complex off the axis."""
     nodes, weights = roots_laguerre(points)
-    rule = np.array([nodes, weights])
-    if direction:
-        turn = 1 + 1j * math.tan(direction)
-        turned = turn * np.array([nodes, weights * np.exp((1 - turn) * nodes)])
-        rule = np.concatenate([turned.real, turned.imag])
-    return np.pad(rule, ((0, 0), (0, -points % 4)))
+    turn = 1 + 1j * math.tan(direction) if direction else 1
+    return turn * np.array([nodes, weights * np.exp((1 - turn) * nodes)])
+
+
+@functools.cache
+def _packed_rule(points: int, direction: float) -> np.ndarray:
+    rule = laguerre_rule(points, direction)
+    rows = np.concatenate([rule.real, rule.imag]) if direction else rule
+    return np.pad(rows, ((0, 0), (0, -points % 4)))

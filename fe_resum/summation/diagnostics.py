@@ -1,0 +1,188 @@
+"""What the terms of a series say about the function: growth and the nearest singularity."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.polynomial.polynomial import polyder, polyval
+from scipy.special import gammaln
+
+from fe_resum.summation.coefficients import (
+    checked_terms,
+    largest_entries,
+    levelling,
+    regular_tail,
+    rescaled,
+    terminates,
+)
+from fe_resum.summation.norm import Norm
+
+_PLACE_SPREAD = 0.01  # fits to different terms must agree this well, relatively
+_EXPONENT_SPREAD = 0.1
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    """Estimates from the terms of a series; each is None where the terms do not tell.
+
+    Attributes:
+        radius: Of convergence: 0 for a divergent series, infinite for an entire function.
+        gevrey_index: The least `s >= 0` such that the terms grow at most like `A**k * (k!)**s`.
+        singularity: The nearest one; of a conjugate pair the upper, of opposites the right.
+        exponent: The function behaves like `(1 - t / singularity)**exponent`; 0 is a logarithm.
+    """
+
+    radius: float | None = None
+    gevrey_index: float | None = None
+    singularity: complex | None = None
+    exponent: float | None = None
+
+
+def diagnose(coefficients: Any) -> Diagnosis:
+    """Estimates radius of convergence, Gevrey index and nearest singularity of a power series.
+
+    Args:
+        coefficients: Numbers or arrays of one shape, real or complex, lowest power first.
+
+    Raises:
+        OptionError: There are fewer than three coefficients, or one is not a finite number.
+    """
+    terms = checked_terms(coefficients)
+    terms = terms.reshape(len(terms), -1)
+    slope, top = levelling(largest_entries(terms))
+    return _diagnose(rescaled(terms, slope, top), 2.0**slope)
+
+
+def blow_up_distance(terms: np.ndarray, norm: Norm) -> float | None:
+    """The `s > 0` at which the series' sum or slope is unbounded, if that is its nearest singularity.
+
+    Collective, and the same on every rank.
+    """
+    sizes = norm.gathered(largest_entries(terms)).max(axis=0)
+    if not np.isfinite(sizes).all():
+        return None
+    slope, top = levelling(sizes)
+    factors = norm.factors(rescaled(terms, slope, top))
+    found = _diagnose(factors.reshape(-1, len(terms)).T, 2.0**slope)
+    if found.singularity is None or found.exponent is None or found.exponent > 0.95:
+        return None
+    place = found.singularity
+    return place.real if abs(place.imag) < 1e-6 * place.real else None
+
+
+def _diagnose(terms: np.ndarray, unit: float) -> Diagnosis:
+    sizes = largest_entries(terms)
+    if terminates(sizes):
+        return Diagnosis(math.inf, 0.0)
+    series = _late_component(terms, sizes)
+    start, stride = regular_tail(series)
+    if (len(series) - start) < 5 * stride:
+        stride = 1
+    powers = np.arange(start % stride, len(series), stride)
+    found = _nearest_singularity(series[powers], powers / stride)
+    if found is not None:
+        place = complex(found[0] ** (1 / stride) * unit)
+        return Diagnosis(abs(place), 0.0, place, found[1])
+    growth = _growth(sizes)
+    if growth is None:
+        return Diagnosis()
+    index, radius = growth
+    return Diagnosis(radius * unit, index)
+
+
+def _late_component(terms: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """The scalar series along the last terms, which the nearest singularity dominates."""
+    late = np.flatnonzero(sizes)[-2:]
+    directions = np.linalg.svd(terms[late], full_matrices=False)[2]
+    series = terms @ directions[0].conj()
+    return np.where(np.abs(series) > 1e-14 * sizes, series, 0)
+
+
+def _nearest_singularity(
+    series: np.ndarray, powers: np.ndarray
+) -> tuple[complex, float | None] | None:
+    """From the recurrence whose fits to three ranges of terms agree best."""
+    expected = _root_test(np.abs(series))
+    best = None
+    for depth in range(1, 9):
+        if len(series) < 3 * depth + 3:
+            break
+        ends = [end for end in range(len(series), len(series) - 3, -1) if end > 3 * depth + 1]
+        fits = np.array([_fit_recurrence(series[:end], powers, depth, expected) for end in ends])
+        place, exponent = fits[0]
+        spread, exponent_spread = np.abs(fits - fits[0]).max(axis=0) / [abs(place), 1]
+        if spread < _PLACE_SPREAD and (best is None or spread < best[0]):
+            best = spread, complex(place), exponent, exponent_spread
+            if spread < 1e-11:
+                break
+    if best is None:
+        return None
+    spread, place, exponent, exponent_spread = best
+    if max(exponent_spread, abs(exponent.imag)) < _EXPONENT_SPREAD:
+        return place, float(exponent.real)
+    return (place, None) if spread < _PLACE_SPREAD**2 else None
+
+
+def _fit_recurrence(
+    series: np.ndarray, powers: np.ndarray, depth: int, expected: float
+) -> tuple[complex, complex]:
+    """Place and exponent from `a(t) t u' + b(t) u = polynomial`, a and b of degree `depth`."""
+    rows = np.arange(len(series) - 2 * depth - 1, len(series))[:, np.newaxis] - np.arange(depth + 1)
+    values = series[rows] * expected ** -np.arange(depth + 1.0)
+    matrix = np.hstack([values * powers[rows] / len(series), values])
+    matrix /= np.maximum(np.abs(matrix).max(axis=1, keepdims=True), 1e-300)
+    solution = np.linalg.lstsq(matrix[:, 1:], -matrix[:, 0], rcond=1e-12)[0]
+    a, b = np.append(1, solution[:depth]), solution[depth:] * len(series)
+    roots = np.roots(a[::-1]).astype(complex)
+    roots = roots[(np.abs(roots) > 0.5) & (np.abs(roots) < 2)]
+    with np.errstate(all="ignore"):
+        exponents = -polyval(roots, b) / (roots * polyval(roots, polyder(a)))
+    # A root nearer than the terms' growth allows for its exponent only cancels a root of b.
+    drift = np.log(np.abs(roots)) + (1 + exponents.real) / (0.75 * len(series))
+    keep = (np.abs(drift) < 0.1 + 2 / len(series)) & (np.abs(exponents) < len(series))
+    if not keep.any():
+        return math.nan, math.nan
+    roots, exponents = roots[keep], exponents[keep]
+    nearest = (np.abs(roots) * (1 - 1e-7 * roots.real - 1e-8 * np.sign(roots.imag))).argmin()
+    return roots[nearest] * expected, exponents[nearest]
+
+
+def _root_test(sizes: np.ndarray) -> float:
+    """A rough radius: the slope of the upper envelope of the later half of the terms."""
+    present = np.flatnonzero(sizes)
+    present = present[min(len(present) // 2, max(len(present) - 4, 0)) :]
+    if len(present) < 2:
+        return 1.0
+    basis = np.column_stack([present, np.ones(len(present))])
+    return math.exp(-_fit_envelope(basis, np.log(sizes[present]))[0][0])
+
+
+def _growth(sizes: np.ndarray) -> tuple[float, float] | None:
+    """Gevrey index and radius from the sizes of the terms alone."""
+    present = np.flatnonzero(sizes[1:]) + 1
+    present = present[len(present) // 4 :]
+    if len(present) < 5:
+        return None
+    logs = np.log(sizes[present])
+    basis = np.column_stack([gammaln(present + 1), present, np.ones(len(present)), np.log(present)])
+    fit, uncertainty = _fit_envelope(basis, logs)
+    if uncertainty > 0.03:  # the terms are too rough to tell a power of k from a factorial
+        fit, uncertainty = _fit_envelope(basis[:, :3], logs)
+        if len(present) < 10:
+            return None
+    if abs(fit[0]) > 0.2 + 4 * uncertainty:
+        return (float(fit[0]), 0.0) if fit[0] > 0 else (0.0, math.inf)
+    return (0.0, _root_test(sizes)) if abs(fit[0]) + uncertainty < 0.3 else None
+
+
+def _fit_envelope(basis: np.ndarray, logs: np.ndarray) -> tuple[np.ndarray, float]:
+    """A fit that discounts dips, which oscillating terms have; and its first parameter's error."""
+    weights = np.ones(len(logs))
+    for _ in range(6):
+        inverse = np.linalg.pinv(basis * weights[:, np.newaxis])
+        fit = inverse @ (logs * weights)
+        residuals = logs - basis @ fit
+        variance = np.sum(residuals**2 * weights) / max(len(logs) - len(fit), 1)
+        weights = 1 / (1 + 4 * np.maximum(-residuals, 0))
+    return fit, math.sqrt(variance) * float(np.linalg.norm(inverse[0]))

@@ -1,0 +1,133 @@
+"""Inverse and generalised factorial series (Tayeh 2022, section 1.3; Deeb et al. 2013)."""
+
+import functools
+import math
+from dataclasses import dataclass
+from numbers import Real
+
+import numpy as np
+
+from fe_resum.errors import OptionError
+from fe_resum.summation.borel import check_direction
+from fe_resum.summation.norm import Tolerance
+from fe_resum.summation.weighted import WeightedSum
+
+# Tried spacings and step lengths, in units set by the growth of the last terms.
+_SPACINGS = np.append(0, np.geomspace(0.004, 2, 19))
+_LENGTHS = np.geomspace(0.01, 30, 64)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Factorial:
+    """Sums a series in the functions `t**(n + 1) / ((1 + c t) (1 + 2 c t) ... (1 + n c t))`.
+
+    Here `c = spacing * exp(-i direction)`. The inverse factorial series has `c = 1`.
+
+    Attributes:
+        spacing: In units of 1 / t for `resum`, and of 1 / (previous step) for a stepper. By default
+            the one with which the series reaches farthest.
+        direction: Angle in radians from the time axis to the path in the Borel plane, at most 1.2
+            either way. A stepper keeps the real part.
+    """
+
+    spacing: float | None = None
+    direction: float = 0.0
+
+    def __post_init__(self) -> None:
+        if not (
+            self.spacing is None
+            or (isinstance(self.spacing, Real) and 0 <= self.spacing < math.inf)
+        ):
+            raise OptionError(f"spacing must be a finite number >= 0, not {self.spacing!r}.")
+        check_direction(self.direction)
+
+    def __call__(self, terms: np.ndarray, tolerance: Tolerance) -> "FactorialSum":
+        return FactorialSum(terms, tolerance, self.spacing, self.direction)
+
+
+class FactorialSum(WeightedSum):
+    """The weights are sums of positive numbers, so large Stirling numbers lose no digits."""
+
+    def __init__(
+        self, terms: np.ndarray, tolerance: Tolerance, spacing: float | None, direction: float
+    ) -> None:
+        super().__init__(terms, tolerance)
+        order = len(terms) - 1
+        # The last two functions estimate the error, as one coefficient may vanish by chance.
+        self._late = np.arange(max(order - 2, 1), order)
+        turn = np.exp(-1j * direction) if direction else 1.0
+        rate = turn * (self._best_spacing(turn) if spacing is None else spacing)
+        self._shifts = rate * np.arange(order)
+        stirling, degrees = _stirling_numbers(order)
+        with np.errstate(over="ignore", invalid="ignore"):
+            self._expansion = stirling * rate**degrees
+
+    def weights(self, s: np.ndarray, derivative: int = 0) -> np.ndarray:
+        weights = self._kept(self._functions(s, derivative) @ self._expansion)
+        weights[:, 0] = not derivative
+        return weights
+
+    def error_weights(self, s: np.ndarray) -> np.ndarray:
+        # The functions fall ever more slowly with n, so the tail outweighs its first term.
+        tails = np.abs(self._functions(s)[:, self._late].T * (1 + self._shifts[-1] * s))
+        return tails[:, :, np.newaxis] * self._expansion[self._late, np.newaxis]
+
+    def _kept(self, weights: np.ndarray) -> np.ndarray:
+        return weights if np.iscomplexobj(self.terms) else weights.real
+
+    def _functions(self, s: np.ndarray, derivative: int = 0) -> np.ndarray:
+        s = s[:, np.newaxis]
+        damping = 1 / (1 + s * self._shifts)
+        ratios = s * damping
+        ratios[:, 0] = 1
+        products = ratios.cumprod(axis=1)
+        if derivative == 0:
+            return s * products
+        sums = damping.cumsum(axis=1)
+        if derivative == 1:
+            return products * sums
+        over_s = np.roll(products, 1, axis=1) * damping
+        return over_s * (sums - 1) * sums - products * (self._shifts * damping**2).cumsum(axis=1)
+
+    def _best_spacing(self, turn: complex) -> float:
+        """The spacing whose error estimate passes farthest, with no vector work."""
+        sizes = self._term_sizes
+        total, order = sizes.sum(axis=0), len(self.terms) - 1
+        back = min(order - 1, 4) // 2 * 2
+        late, early = total[-2:].max(), total[-2 - back :][:2].max()
+        if not (back and 0 < late < math.inf and 0 < early < math.inf):
+            return 0.0
+        unit = (early / late) ** (1 / back)
+        coefficients, tails = _trials(order, turn)
+        with np.errstate(all="ignore"):
+            columns = self.factors * unit ** np.arange(order + 1)
+            coordinates = coefficients @ columns[:, np.newaxis].swapaxes(2, 3)
+            norms = np.sqrt(np.vecdot(coordinates, coordinates).real)
+            allowed = self.tolerance.allowed(np.maximum(sizes[:, 0], 0.1 * unit * sizes[:, 1]))
+            worst = (norms / allowed[:, np.newaxis, np.newaxis]).max(axis=0)
+            excess = np.log(worst[:, :, np.newaxis] * tails + 1e-300).max(axis=1)
+        # Compare the spacings at the first length that none of them passes.
+        least = np.where(np.isnan(excess), np.inf, excess).min(axis=0)
+        column = min(np.count_nonzero(least < 0), len(_LENGTHS) - 1)
+        return float(_SPACINGS[np.nan_to_num(excess[:, column], nan=np.inf).argmin()] / unit)
+
+
+@functools.cache
+def _stirling_numbers(order: int) -> tuple[np.ndarray, np.ndarray]:
+    """The share of term k in the coefficient of function n at spacing 1, and its power of c."""
+    numbers = np.zeros((order, order + 1))
+    numbers[0, 1] = 1
+    for n in range(1, order):
+        numbers[n, 1:] = numbers[n - 1, :-1] + (n - 1) * numbers[n - 1, 1:]
+    function, term = np.indices(numbers.shape)
+    return numbers, np.where(numbers > 0, function + 1 - term, 0)
+
+
+@functools.cache
+def _trials(order: int, turn: complex) -> tuple[np.ndarray, np.ndarray]:
+    """For each tried spacing, the last two coefficients' weights and their tails at each length."""
+    stirling, degrees = _stirling_numbers(order)
+    rates = (turn * _SPACINGS)[:, np.newaxis, np.newaxis]
+    damping = np.abs(1 + rates * np.arange(order)[:, np.newaxis] * _LENGTHS)
+    tails = (_LENGTHS / damping).cumprod(axis=1)[:, -2:] * damping[:, -1:]
+    return stirling[-2:] * rates ** degrees[-2:], tails

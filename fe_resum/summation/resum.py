@@ -1,0 +1,124 @@
+"""Sums a bare power series."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fe_resum.errors import OptionError
+from fe_resum.summation.borel import Borel
+from fe_resum.summation.choice import choose_summation
+from fe_resum.summation.coefficients import checked_terms, largest_entries, levelling, rescaled
+from fe_resum.summation.factorial import Factorial
+from fe_resum.summation.meijer import Meijer
+from fe_resum.summation.norm import Norm, Tolerance
+from fe_resum.summation.pade import PadeSum
+from fe_resum.summation.protocol import Summation
+from fe_resum.summation.rational import Rational, closed_form, pade
+from fe_resum.summation.taylor import TaylorSum
+
+# Gives the sum or a derivative at times t >= 0, shaped (len(t), entries).
+_Evaluator = Callable[[np.ndarray, int], np.ndarray]
+
+_MOST_TERMS = 121  # beyond, factorials and Stirling numbers leave double precision
+
+
+def resum(coefficients: Any, summation: str | Summation = "borel") -> "Resummed":
+    """The function behind the power series `sum(coefficients[k] * t**k)`, which may diverge.
+
+    Args:
+        coefficients: At least three numbers, or arrays of one shape, real or complex.
+        summation: "borel", "pade", "factorial", "meijer" or "taylor", or a `Borel`, `Factorial`
+            or `Meijer` object.
+
+    Returns:
+        A function `total(t, derivative=0)` of a real number or an array of them.
+
+    Raises:
+        OptionError: There are too few coefficients, one is not a finite number, or the summation
+            is unknown.
+    """
+    return Resummed(checked_terms(coefficients), choose_summation(summation))
+
+
+class Resummed:
+    """A summed series. For negative `t` it is the sum, at `-t`, of the series in `-t`."""
+
+    def __init__(self, terms: np.ndarray, summation: Summation) -> None:
+        self._shape = terms.shape[1:]
+        self._terms = terms.reshape(len(terms), -1)
+        self._summation = summation
+        turned = getattr(summation, "direction", 0)
+        self._dtype = np.dtype(complex) if turned else terms.dtype
+        self._forward = _evaluators(self._terms, summation)
+
+    def __call__(self, t: Any, derivative: int = 0) -> Any:
+        """The sum, or its first or second derivative, shaped like `t` then like a coefficient."""
+        if derivative not in (0, 1, 2):
+            raise OptionError(f"derivative must be 0, 1 or 2, not {derivative!r}.")
+        derivative, times = int(derivative), _checked_times(t)
+        flat = times.ravel()
+        values = np.empty((len(flat), self._terms.shape[1]), dtype=self._dtype)
+        for sign, chosen in (1, flat >= 0), (-1, flat < 0):
+            if chosen.any():
+                for entries, evaluate in self._forward if sign > 0 else self._backward:
+                    found = evaluate(sign * flat[chosen], derivative)
+                    values[np.ix_(chosen, entries)] = sign**derivative * found
+        return values.reshape(times.shape + self._shape)[()]
+
+    @cached_property
+    def _backward(self) -> list[tuple[list[int], _Evaluator]]:
+        signs = (-1) ** np.arange(len(self._terms))
+        return _evaluators(self._terms * signs[:, np.newaxis], self._summation)
+
+
+def _checked_times(t: Any) -> np.ndarray:
+    try:
+        if not np.iscomplexobj(t) and np.isfinite(times := np.asarray(t, dtype=float)).all():
+            return times
+    except (TypeError, ValueError):
+        pass
+    raise OptionError(
+        f"t must be real and finite, not {t!r}. For a complex z, sum the coefficients times "
+        "z**k at t = 1."
+    )
+
+
+def _evaluators(terms: np.ndarray, summation: Summation) -> list[tuple[list[int], _Evaluator]]:
+    """Evaluators that cover the entries between them, each with the entries it gives."""
+    rest = list(range(terms.shape[1]))
+    if summation is TaylorSum:
+        return [(rest, Rational(terms, np.ones(1)))]
+    found: list[tuple[list[int], _Evaluator]] = []
+    if summation in (PadeSum, Borel(), Factorial(), Meijer()):
+        exact = [closed_form(series) for series in terms.T]
+        found = [([entry], one) for entry, one in enumerate(exact) if one is not None]
+        rest = [entry for entry, one in enumerate(exact) if one is None]
+    terms = terms[:_MOST_TERMS]
+    if isinstance(summation, Borel):
+        found += [([entry], summation._scalar_sum(terms[:, entry])) for entry in rest]
+    elif rest and summation is PadeSum:
+        found.append((rest, pade(terms[:, rest])))
+    elif rest:
+        found.append((rest, _as_in_a_step(terms[:, rest], summation)))
+    return found
+
+
+def _as_in_a_step(terms: np.ndarray, summation: Summation) -> _Evaluator:
+    """Scales the series as a stepper would, and hands it to the summation."""
+    slope, top = levelling(largest_entries(terms))
+    terms, unit, rtol = rescaled(terms, slope, top), np.float64(2.0**slope), 1e-12
+    if isinstance(summation, Factorial):
+        rtol = 1e-6  # only steers the choice of spacing
+        terms = terms.astype(complex) if summation.direction else terms
+        if summation.spacing is not None:
+            summation = replace(summation, spacing=summation.spacing * unit)
+    total = summation(terms, Tolerance(Norm(np.ones(terms.shape[1])), rtol, 0.0))
+
+    def evaluate(t: np.ndarray, derivative: int) -> np.ndarray:
+        values = np.array([total(time / unit, derivative) for time in t])
+        return values * (2.0**top / unit**derivative)
+
+    return evaluate
