@@ -23,15 +23,17 @@ def read_gmsh(path: Path, refine: int, size_factor: float) -> Elements:
     if not find_spec("gmsh"):
         raise MeshError("that needs the gmsh package. Install it, or convert the mesh to XDMF")
     with tempfile.TemporaryDirectory() as scratch:
-        content, version = _without_mark(path.read_bytes()), "geo"
+        stored, version = path.read_bytes(), "geo"
+        content = _without_mark(stored)
         source, target = Path(scratch) / f"mesh{path.suffix.lower()}", Path(scratch) / "mesh.npz"
         if source.suffix == ".msh":
             content, version = _checked_msh(content)
             source.write_bytes(content)
-        elif content == path.read_bytes():
-            source = path.absolute()  # It may include its neighbours.
+        elif content == stored and content.endswith(b"\n"):
+            source = path.absolute()
         else:
-            source.write_bytes(content)
+            # Gmsh silently drops a last line that has no line end.
+            source.write_bytes(_anchored(content, path.absolute().parent) + b"\n")
         arguments = map(str, (_SCRIPT, source, target, refine, size_factor, version))
         result = subprocess.run(
             [sys.executable, "-P", *arguments],
@@ -51,6 +53,12 @@ def _without_mark(content: bytes) -> bytes:
     if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return content.decode("utf-16").encode()
     return content.removeprefix(codecs.BOM_UTF8)
+
+
+def _anchored(geometry: bytes, folder: Path) -> bytes:
+    """A script that finds its neighbours in the folder from anywhere."""
+    relative = rb'\b(Include|Merge|ShapeFromFile)[\s(]*"(?!/)'
+    return re.sub(relative, lambda match: match[0] + bytes(folder) + b"/", geometry)
 
 
 def _checked_msh(content: bytes) -> tuple[bytes, str]:

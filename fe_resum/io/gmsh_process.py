@@ -16,7 +16,11 @@ def _load(path: str, refine: int, size_factor: float, legacy: bool) -> None:
     if legacy:
         # Format 2 tags each element, but Gmsh would spread a tag over its whole entity.
         gmsh.option.setNumber("Mesh.SwitchElementTags", 1)
+    gmsh.logger.start()
     gmsh.merge(path)
+    for message in gmsh.logger.get():
+        if "Unable to open file" in message:  # Only a warning to Gmsh.
+            raise ValueError(message.removeprefix("Warning: "))
     mesh = gmsh.model.mesh
     has_geometry = path.lower().endswith(".geo")
     if has_geometry and (size_factor != 1 or not len(mesh.getElementTypes())):

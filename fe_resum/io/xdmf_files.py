@@ -4,11 +4,12 @@ meshio refuses DOLFINx's files with tags, and DOLFINx needs to be told the names
 refuses meshio's mixed lists of cells and facets, so this walks the XML itself.
 """
 
+import re
 from collections.abc import Iterator
+from importlib.util import find_spec
 from pathlib import Path
 from xml.etree import ElementTree
 
-import h5py
 import numpy as np
 from dolfinx.io.utils import cell_perm_vtk
 from dolfinx.mesh import to_type
@@ -104,6 +105,10 @@ def _array(parent: ElementTree.Element, path: Path) -> np.ndarray:
         raise MeshError(f"its {parent.tag} has no data")
     storage = item.get("Format", "XML")
     if storage == "HDF":
+        if not find_spec("h5py"):
+            raise MeshError("that needs the h5py package. Install it")
+        import h5py
+
         name, dataset = item.text.strip().rsplit(":", 1)
         try:
             with h5py.File(path.parent / name, "r") as file:
@@ -112,6 +117,8 @@ def _array(parent: ElementTree.Element, path: Path) -> np.ndarray:
             raise MeshError(f"its data file {name} is missing or damaged ({error})") from error
     if storage != "XML":
         raise MeshError(f"it stores arrays as {storage}. Write them as HDF or XML")
-    whole = "int" in item.get("NumberType", item.get("DataType", "Float")).lower()
+    # DOLFINx does not declare the type of its tags.
+    declared = item.get("NumberType", item.get("DataType", ""))
+    whole = "Int" in declared if declared else bool(re.fullmatch(r"[-\d\s]*", item.text))
     shape = [int(length) for length in item.attrib["Dimensions"].split()]
     return np.array(item.text.split(), dtype=np.int64 if whole else np.float64).reshape(shape)

@@ -1,0 +1,146 @@
+"""Meshes and spaces for the checkpoint tests. As a script: `write` or `read` them all."""
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+import ufl
+from basix.ufl import element, enriched_element, mixed_element, quadrature_element
+from dolfinx import fem, mesh
+
+from fe_resum.io import checkpoint
+
+CELL = mesh.CellType
+
+
+def curved(comm, cell_type, seed):
+    """Cubic cells on a bent square or cube, numbered and turned as the seed has it."""
+    dimension = mesh.cell_dim(cell_type)
+    create = mesh.create_unit_square if dimension == 2 else mesh.create_unit_cube
+    straight = create(MPI.COMM_SELF, *[2] * dimension, cell_type)
+    cubic = element("P", cell_type.name, 3, basix.LagrangeVariant.equispaced, shape=(dimension,))
+    linear = basix.create_element(basix.ElementFamily.P, straight.basix_cell(), 1)
+    weights = linear.tabulate(0, cubic.basix_element.points)[0, :, :, 0]
+    random, corners = np.random.default_rng(seed), []
+    for cell in random.permutation(straight.geometry.dofmaps[0]):
+        if len(cell) == dimension + 1:
+            cell = random.permutation(cell)
+        else:
+            flips = [axis for axis in range(dimension) if random.random() < 0.5]
+            cell = np.flip(cell.reshape([2] * dimension), flips)
+            cell = cell.transpose(random.permutation(dimension)).ravel()
+        corners.append(straight.geometry.x[cell, :dimension])
+    lattice = np.rint(6 * weights @ np.array(corners)).astype(int).reshape(-1, dimension)
+    points, cells = np.unique(lattice, axis=0, return_inverse=True)
+    points, cells = points / 6, cells.reshape(len(corners), -1)
+    points = points + 0.1 * np.sin(2 * points[:, ::-1])
+    if comm.rank > 0:
+        points, cells = points[:0], cells[:0]
+    partitioner = mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, 2)
+    return mesh.create_mesh(comm, cells, ufl.Mesh(cubic), points, partitioner)
+
+
+def refined(comm):
+    coarse = mesh.create_unit_square(comm, 3, 3)
+    coarse.topology.create_entities(1)
+    return mesh.refine(coarse)[0]
+
+
+def half(comm):
+    whole = mesh.create_unit_square(comm, 4, 4)
+    return mesh.create_submesh(whole, 2, mesh.locate_entities(whole, 2, lambda x: x[0] < 0.6))[0]
+
+
+def meshes(comm, seed):
+    yield "interval", mesh.create_unit_interval(comm, 7)
+    yield "two cells", mesh.create_unit_square(comm, 1, 1)
+    yield "refined", refined(comm)
+    yield "submesh", half(comm)
+    yield "prisms", mesh.create_unit_cube(comm, 2, 2, 2, CELL.prism)
+    for cell_type in (CELL.triangle, CELL.quadrilateral, CELL.tetrahedron, CELL.hexahedron):
+        yield cell_type.name, curved(comm, cell_type, seed)
+
+
+def elements(domain):
+    cell, dimension = domain.basix_cell(), domain.topology.dim
+    found = {"DG": element("DG", cell, 1), "P1": element("P", cell, 1, shape=(dimension,))}
+    if cell.name == "prism":
+        return found
+    found["P4"] = element("P", cell, 4)
+    found["Legendre"] = element("DG", cell, 2, basix.LagrangeVariant.legendre)
+    if dimension > 1:
+        found["symmetric"] = element("P", cell, 2, shape=(dimension,) * 2, symmetry=True)
+        found["RT"], found["Nedelec"] = element("RT", cell, 2), element("N1E", cell, 2)
+        inner = mixed_element([found["RT"], element("P", cell, 3, shape=(dimension,))])
+        found["mixed"] = mixed_element([element("DG", cell, 0), inner, found["Nedelec"]])
+    if cell.name == "triangle":
+        found["mini"] = enriched_element([element("P", cell, 1), element("Bubble", cell, 3)])
+        found["Regge"] = element("Regge", cell, 1)
+    return found
+
+
+def quadrature_function(domain):
+    return fem.Function(
+        fem.functionspace(domain, quadrature_element(domain.basix_cell(), degree=2))
+    )
+
+
+def fill(function, first=0):
+    """Interpolates a smooth field that differs in every component."""
+    if function.ufl_element().is_mixed:
+        for k in range(function.function_space.num_sub_spaces):
+            fill(function.sub(k), 3 * first + k + 1)
+    else:
+        shape = function.ufl_shape
+        numbers = np.indices(shape).sum(axis=0).reshape(-1, 1) + first
+        function.interpolate(lambda x: np.sin(numbers + 2 * x[0] + 3 * x[1] ** 2 - x[2]))
+    function.x.scatter_forward()
+    return function
+
+
+def functions(domain):
+    spaces = {name: fem.functionspace(domain, kind) for name, kind in elements(domain).items()}
+    return {name: fem.Function(space) for name, space in spaces.items()}
+
+
+def probe(function):
+    """Values at points fixed in space, from this rank's cells, ghosts included."""
+    domain = function.function_space.mesh
+    nodes = domain.geometry.x[domain.geometry.dofmaps[0]]
+    weights = np.exp(nodes @ [0.9, 0.5, 0.3])
+    points = (weights[..., None] * nodes).sum(axis=1) / weights.sum(axis=1)[:, None]
+    cells = np.arange(len(nodes), dtype=np.int32)
+    if function.ufl_element().is_mixed:
+        parts = range(function.function_space.num_sub_spaces)
+        return np.hstack([points, *(probe(function.sub(k))[:, 3:] for k in parts)])
+    size = int(np.prod(function.ufl_shape))
+    return np.hstack([points, function.eval(points, cells, tol=1e-13).reshape(-1, size)])
+
+
+def write_all(comm, folder):
+
+    for name, domain in meshes(comm, seed=1):
+        written = {key: fill(function) for key, function in functions(domain).items()}
+        checkpoint.write_checkpoint(f"{folder}/{name}.npz", written, {"time": 0.1})
+        probes = {key: comm.gather(probe(function)) for key, function in written.items()}
+        if comm.rank == 0:
+            np.savez(f"{folder}/{name}-probes", **{k: np.vstack(v) for k, v in probes.items()})
+
+
+def read_all(comm, folder, seed):
+    for name, domain in meshes(comm, seed):
+        loaded = functions(domain)
+        assert checkpoint.read_checkpoint(f"{folder}/{name}.npz", loaded) == {"time": 0.1}
+        with np.load(f"{folder}/{name}-probes.npz") as probes:
+            for key, function in loaded.items():
+                found, truth = probe(function), probes[key]
+                rows = np.abs(found[:, None, :3] - truth[:, :3]).sum(axis=2).argmin(axis=1)
+                assert np.abs(truth[:, 3:]).max() > 0.1
+                np.testing.assert_allclose(found, truth[rows], atol=1e-9, err_msg=f"{name} {key}")
+
+
+if __name__ == "__main__":
+    world, checkpoint._BLOCK_VALUES = MPI.COMM_WORLD, 2000
+    read_all(world, "from1", seed=1)
+    write_all(world, "from3")
+    read_all(world.Split(world.rank // 2), "from3", seed=2)
