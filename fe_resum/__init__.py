@@ -24,6 +24,7 @@ _HOMES = {
     "Factorial": "summation.factorial",
     "Meijer": "summation.meijer",
     "SeriesSolver": "stepping.series_solver",
+    "linear": "jets.linear",
     "Dt": "fem.time_derivative",
     "dirichletbc": "fem.dirichlet",
     "Event": "fem.events",

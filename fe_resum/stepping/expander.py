@@ -1,5 +1,6 @@
 """Builds the series about a point and sums it."""
 
+from dataclasses import replace
 from time import perf_counter
 from typing import Protocol
 
@@ -53,7 +54,9 @@ class SeriesExpander:
             return Expansion(point.time, unit, total, tolerance, self._order, point.time + span)
 
         started = perf_counter()
-        share = Tolerance(tolerance.norm, STEP_SHARE * tolerance.rtol, STEP_SHARE * tolerance.atol)
+        share = replace(
+            tolerance, rtol=STEP_SHARE * tolerance.rtol, atol=STEP_SHARE * tolerance.atol
+        )
         total = self._summation(terms, share)
         # Looking past the span lets a later call carry on with this sum.
         limit = max(span / unit, 4.0)
