@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-import fe_resum
 from fe_resum.errors import OptionError
+from fe_resum.jets.linear import linear
 from fe_resum.wavelets.basis import CurlBasis, require_integer
 from fe_resum.wavelets.quadrature import CURL_PAIRS, Quadrature
 
@@ -45,7 +45,6 @@ def navier_stokes(
     quadrature = Quadrature(space, points_per_cell)
     x = np.empty(0) if force is None else quadrature.coordinates()
 
-    linear = fe_resum.linear
     to_splines, solve, stiffness = map(linear, (basis._splines, basis._solve, space.stiffness))
     velocities = [linear(partial(quadrature.velocity, i)) for i in space.axes]
     vorticities = {
