@@ -219,7 +219,7 @@ def _read_block(
     # Reading a member whole verifies its checksum before NumPy sees any of it.
     members = (io.BytesIO(archive.read(name)) for name in _members(index, fields))
     block = [np.load(member, allow_pickle=False).astype(np.float64) for member in members]
-    shapes = [(len(block[0]), mesh.geometry.cmaps[0].dim, mesh.geometry.dim)]
+    shapes: list[tuple] = [(len(block[0]), mesh.geometry.cmaps[0].dim, mesh.geometry.dim)]
     shapes += [(len(block[0]), field.width) for field in fields.values()]
     if [array.shape for array in block] != shapes or not all(np.isfinite(a).all() for a in block):
         raise ValueError(f"block {index} is malformed")

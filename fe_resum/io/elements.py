@@ -84,6 +84,6 @@ def merge(blocks: list[Block]) -> tuple[np.ndarray, np.ndarray, list[frozenset[i
             new = places.setdefault(tag_sets[old].union(block.tags), len(places))
             membership[members[before == old]] = new
     in_file_order = np.argsort(first)
-    used, membership = np.unique(membership[in_file_order], return_inverse=True)
+    used, place = np.unique(membership[in_file_order], return_inverse=True)
     tag_sets = list(places)
-    return nodes[first[in_file_order]], membership.astype(np.int32), [tag_sets[k] for k in used]
+    return nodes[first[in_file_order]], place.astype(np.int32), [tag_sets[k] for k in used]

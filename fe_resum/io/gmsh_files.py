@@ -29,7 +29,7 @@ def read_gmsh(path: Path, refine: int, size_factor: float) -> Elements:
         if source.suffix == ".msh":
             content, version = _checked_msh(content)
             source.write_bytes(content)
-        elif content == stored and content.endswith(b"\n"):
+        elif (content := re.sub(rb"\r(?!\n)", b"\n", content)) == stored and stored[-1:] == b"\n":
             source = path.absolute()
         else:
             # Gmsh silently drops a last line that has no line end.

@@ -44,7 +44,8 @@ def _arrays(legacy: bool) -> dict[str, np.ndarray]:
     by_number = np.argsort(numbers)
     arrays = {"points": points.reshape(-1, 3)[by_number], "dimension": model.getDimension()}
     numbers = numbers[by_number]
-    blocks, names = [], set()
+    blocks: list[str] = []
+    names = set()
     for dimension, entity in model.getEntities():
         tags = [entity] if legacy else model.getPhysicalGroupsForEntity(dimension, entity)
         # The sign of a tag only records an orientation, and 0 stands for no group.

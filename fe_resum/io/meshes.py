@@ -81,7 +81,8 @@ def read_mesh(
     """
     path = Path(path)
     _check_options(path, refine, size_factor, geometric_dimension)
-    layout, arrays = None, []
+    layout = None
+    arrays: list[np.ndarray] = []
     with raised_together(comm):
         if comm.rank == 0:
             try:

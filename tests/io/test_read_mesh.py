@@ -174,7 +174,7 @@ def test_a_solid_without_groups(export):
 
 def test_an_interval_from_a_script_with_an_include_and_no_last_line_end(write):
     write("Point(1) = {0,0,0}; Point(2) = {3,0,0}; Line(1) = {1,2};\n", "part.geo")
-    geometry = 'Include "part.geo";\n'
+    geometry = '// Old Mac line ends\rInclude "part.geo";\r'
     data = fr.read_mesh(write(geometry + 'Physical Point("right") = {2};', "line.geo"))
     assert (data.mesh.geometry.dim, volume(data.mesh)) == (1, pytest.approx(3))
     assert midpoints(data, "right").tolist() == [[3, 0, 0]]
