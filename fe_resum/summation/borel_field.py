@@ -4,7 +4,7 @@ import functools
 import math
 
 import numpy as np
-from scipy.special import roots_laguerre
+import scipy
 
 from fe_resum import native
 from fe_resum.summation.norm import Tolerance
@@ -110,7 +110,7 @@ def _two_terms_fewer(numerator: int, denominator: int) -> tuple[int, int]:
 
 def laguerre_rule(points: int, direction: float) -> np.ndarray:
     """Nodes and weights for the integral against exp(-x) along a ray; complex off the axis."""
-    nodes, weights = roots_laguerre(points)
+    nodes, weights = scipy.special.roots_laguerre(points)
     turn = 1 + 1j * math.tan(direction) if direction else 1
     return turn * np.array([nodes, weights * np.exp((1 - turn) * nodes)])
 

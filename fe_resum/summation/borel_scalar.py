@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy.special import factorial
+import scipy
 
 from fe_resum.summation.borel_field import laguerre_rule
 from fe_resum.summation.rational import pade
@@ -28,7 +28,7 @@ class BorelIntegral:
     ) -> None:
         self.start = series[0]
         self.real = np.isrealobj(series) and not direction
-        transform = series[1:] / factorial(np.arange(len(series) - 1))
+        transform = series[1:] / scipy.special.factorial(np.arange(len(series) - 1))
         self.transform = pade(transform[:, np.newaxis], degrees, noise)
         if points:
             self.nodes, self.weights = laguerre_rule(points, direction)

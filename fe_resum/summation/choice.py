@@ -1,27 +1,31 @@
 """Turns a `summation=` argument into a summation."""
 
-from importlib import import_module
-
 from fe_resum.errors import OptionError
+from fe_resum.summation.borel import Borel
+from fe_resum.summation.factorial import Factorial
+from fe_resum.summation.meijer import Meijer
+from fe_resum.summation.pade import PadeSum
 from fe_resum.summation.protocol import Summation
+from fe_resum.summation.taylor import TaylorSum
 
-_CLASSES = {
-    "pade": "PadeSum",
-    "taylor": "TaylorSum",
-    "borel": "Borel",
-    "factorial": "Factorial",
-    "meijer": "Meijer",
+SUMMATIONS: dict[str, Summation] = {
+    "pade": PadeSum,
+    "taylor": TaylorSum,
+    "borel": Borel(),
+    "factorial": Factorial(),
+    "meijer": Meijer(),
 }
 
 
 def choose_summation(summation: str | Summation) -> Summation:
     """The summation with the given name, or the option object itself."""
-    if isinstance(summation, str) and summation in _CLASSES:
-        found = getattr(import_module(f"fe_resum.summation.{summation}"), _CLASSES[summation])
-        return found if summation in ("pade", "taylor") else found()
-    if callable(summation):
+    if isinstance(summation, str):
+        if summation in SUMMATIONS:
+            return SUMMATIONS[summation]
+    elif callable(summation) and summation not in (Borel, Factorial, Meijer):
         return summation
     raise OptionError(
-        f"Unknown summation {summation!r}. Choose one of {', '.join(map(repr, _CLASSES))}, or pass "
-        "a Borel, Factorial or Meijer object. 'shifted' is only for Stepper on linear forms."
+        f"Unknown summation {summation!r}. Choose one of {', '.join(map(repr, SUMMATIONS))}, or "
+        "pass Borel(), Factorial() or Meijer() with options. 'shifted' is only for Stepper on "
+        "linear forms."
     )

@@ -55,7 +55,7 @@ def diagnose(coefficients: Any) -> Diagnosis:
 
 
 def blow_up_distance(terms: np.ndarray, norm: Norm) -> float | None:
-    """The `s > 0` at which the series' sum or slope is unbounded, if that is its nearest singularity.
+    """The nearest singularity, if it is at some `s > 0` and the sum or its slope is unbounded.
 
     Collective, and the same on every rank.
     """

@@ -1,14 +1,14 @@
 """Meijer-G summation, of each entry or of orthogonalised terms (Tayeh 2022, section 1.4)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
 from fe_resum.errors import OptionError
-from fe_resum.summation.hypergeometric import MeijerSeries
-from fe_resum.summation.norm import Tolerance
+from fe_resum.summation.hypergeometric import Effort, MeijerSeries
+from fe_resum.summation.norm import Norm, Tolerance
 from fe_resum.summation.search import search_reach
 from fe_resum.summation.weighted import WeightedSum
 
@@ -31,14 +31,20 @@ class Meijer:
             raise OptionError(f"vector must be True, False or None, not {self.vector!r}.")
 
     def __call__(self, terms: np.ndarray, tolerance: Tolerance) -> "EntrySum | VectorSum":
-        vector = self.vector
-        if vector is None:
-            vector = tolerance.norm.gathered(np.array([terms.shape[1]])).sum() >= len(terms)
-        return VectorSum(terms, tolerance) if vector else EntrySum(terms, tolerance)
+        accuracy = max(1e-2 * tolerance.rtol, 1e-14)
+        # A step gains too little from a slow G function; lowering the order is far cheaper.
+        if self._is_vector(terms, tolerance.norm):
+            return VectorSum(terms, tolerance, Effort(accuracy, parameters=0))
+        return EntrySum(terms, tolerance, Effort(accuracy, parameters=3))
 
+    def _bare_sum(self, terms: np.ndarray, tolerance: Tolerance) -> "EntrySum | VectorSum":
+        kind = VectorSum if self._is_vector(terms, tolerance.norm) else EntrySum
+        return kind(terms, tolerance, Effort())
 
-def _accuracy(tolerance: Tolerance) -> float:
-    return max(1e-3 * tolerance.rtol, 1e-14)
+    def _is_vector(self, terms: np.ndarray, norm: Norm) -> bool:
+        if self.vector is None:
+            return bool(norm.gathered(np.array([terms.shape[1]])).sum() >= len(terms))
+        return self.vector
 
 
 def _best_values(series: list[MeijerSeries], s: float, derivative: int, count: int) -> np.ndarray:
@@ -51,10 +57,12 @@ def _best_values(series: list[MeijerSeries], s: float, derivative: int, count: i
 class EntrySum:
     """Sums each entry on its own, and estimates the error from the next best approximant."""
 
-    def __init__(self, terms: np.ndarray, tolerance: Tolerance) -> None:
+    def __init__(self, terms: np.ndarray, tolerance: Tolerance, effort: Effort) -> None:
         self.terms, self.tolerance = terms, tolerance
-        accuracy = _accuracy(tolerance)
-        self._series = [MeijerSeries(one, accuracy, accuracy * abs(one[0])) for one in terms.T]
+        self._series = [
+            MeijerSeries(one, replace(effort, floor=effort.accuracy * abs(one[0])))
+            for one in terms.T
+        ]
 
     def __call__(self, s: float, derivative: int = 0) -> np.ndarray:
         return _best_values(self._series, s, derivative, 1)[0].astype(self.terms.dtype)
@@ -73,7 +81,7 @@ class EntrySum:
 class VectorSum(WeightedSum):
     """Sums the coordinates of terms 1 to N along the directions that each adds to those before."""
 
-    def __init__(self, terms: np.ndarray, tolerance: Tolerance) -> None:
+    def __init__(self, terms: np.ndarray, tolerance: Tolerance, effort: Effort) -> None:
         super().__init__(terms, tolerance)
         sizes = self._term_sizes
         leading = sizes[np.arange(len(sizes)), (sizes > 0).argmax(axis=1)]
@@ -82,9 +90,8 @@ class VectorSum(WeightedSum):
         columns = (self.factors * scales[:, np.newaxis, np.newaxis]).reshape(-1, len(terms))
         coordinates, self._pivots = _orthogonalise(columns)
         self._triangle = coordinates[:, self._pivots]
-        accuracy = _accuracy(tolerance)
-        floor = accuracy * np.linalg.norm(columns[:, 0])
-        self._series = [MeijerSeries(row, accuracy, floor) for row in coordinates]
+        effort = replace(effort, floor=effort.accuracy * float(np.linalg.norm(columns[:, 0])))
+        self._series = [MeijerSeries(row, effort) for row in coordinates]
 
     def weights(self, s: np.ndarray, derivative: int = 0) -> np.ndarray:
         weights = self._weights_of([_best_values(self._series, one, derivative, 1)[0] for one in s])
@@ -107,7 +114,7 @@ class VectorSum(WeightedSum):
 
 
 def _orthogonalise(columns: np.ndarray) -> tuple[np.ndarray, list[int]]:
-    """Gram-Schmidt from column 1: coordinates (directions, columns), and who adds each direction."""
+    """Gram-Schmidt from column 1 on: the coordinates, and the column that adds each direction."""
     count = columns.shape[1]
     basis = np.zeros_like(columns.T)
     coordinates = np.zeros((count, count), dtype=columns.dtype)

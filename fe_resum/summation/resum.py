@@ -9,7 +9,7 @@ import numpy as np
 
 from fe_resum.errors import OptionError
 from fe_resum.summation.borel import Borel
-from fe_resum.summation.choice import choose_summation
+from fe_resum.summation.choice import SUMMATIONS, choose_summation
 from fe_resum.summation.coefficients import checked_terms, largest_entries, levelling, rescaled
 from fe_resum.summation.factorial import Factorial
 from fe_resum.summation.meijer import Meijer
@@ -92,7 +92,7 @@ def _evaluators(terms: np.ndarray, summation: Summation) -> list[tuple[list[int]
     if summation is TaylorSum:
         return [(rest, Rational(terms, np.ones(1)))]
     found: list[tuple[list[int], _Evaluator]] = []
-    if summation in (PadeSum, Borel(), Factorial(), Meijer()):
+    if summation in SUMMATIONS.values():
         exact = [closed_form(series) for series in terms.T]
         found = [([entry], one) for entry, one in enumerate(exact) if one is not None]
         rest = [entry for entry, one in enumerate(exact) if one is None]
@@ -109,13 +109,15 @@ def _evaluators(terms: np.ndarray, summation: Summation) -> list[tuple[list[int]
 def _as_in_a_step(terms: np.ndarray, summation: Summation) -> _Evaluator:
     """Scales the series as a stepper would, and hands it to the summation."""
     slope, top = levelling(largest_entries(terms))
-    terms, unit, rtol = rescaled(terms, slope, top), np.float64(2.0**slope), 1e-12
+    terms, unit = rescaled(terms, slope, top), np.float64(2.0**slope)
     if isinstance(summation, Factorial):
-        rtol = 1e-6  # only steers the choice of spacing
         terms = terms.astype(complex) if summation.direction else terms
         if summation.spacing is not None:
             summation = replace(summation, spacing=summation.spacing * unit)
-    total = summation(terms, Tolerance(Norm(np.ones(terms.shape[1])), rtol, 0.0))
+    elif isinstance(summation, Meijer):
+        summation = summation._bare_sum
+    # The tolerance only steers the factorial series' choice of spacing.
+    total = summation(terms, Tolerance(Norm(np.ones(terms.shape[1])), 1e-6, 0.0))
 
     def evaluate(t: np.ndarray, derivative: int) -> np.ndarray:
         values = np.array([total(time / unit, derivative) for time in t])

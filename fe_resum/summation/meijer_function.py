@@ -1,0 +1,38 @@
+"""Hypergeometric functions through mpmath, which is loaded only when one is needed."""
+
+import math
+
+import mpmath
+
+_LIMITS = {"maxterms": 1500, "maxprec": 1000}  # mpmath's own take many seconds to give up
+
+
+def hypergeometric_term(
+    upper: list, lower: list, rate: complex, start: int, stride: int, t: float, derivative: int
+) -> complex:
+    """A derivative of `t**start * F(upper; lower; rate * t**stride)`; NaN if mpmath fails."""
+    shares = [
+        [1],
+        [start, stride],
+        [start * (start - 1), stride * (2 * start + stride - 1), stride**2],
+    ][derivative]
+    try:
+        with mpmath.workdps(15):
+            z = mpmath.mpmathify(rate) * mpmath.mpf(t) ** stride
+            total, factor = 0, mpmath.mpf(t) ** (start - derivative)
+            for n, share in enumerate(shares):
+                a, b = [value + n for value in upper], [value + n for value in lower]
+                if share and factor:
+                    total += share * factor * _hypergeometric(a, b, z)
+                factor *= z * mpmath.fprod(a) / mpmath.fprod(b)
+            return complex(total)
+    except (ArithmeticError, ValueError, mpmath.libmp.NoConvergence):
+        return math.nan
+
+
+def _hypergeometric(upper: list, lower: list, z: mpmath.mpf) -> mpmath.mpc:
+    """The hypergeometric function; a Meijer G function where its series diverges."""
+    if len(upper) <= len(lower) + 1 or any(map(mpmath.mp.isnpint, upper)):
+        return mpmath.hyper(upper, lower, z, **_LIMITS)
+    value = mpmath.meijerg([[1], lower], [upper, []], -1 / z, series=1, **_LIMITS)
+    return mpmath.gammaprod(lower, upper) * value
