@@ -42,13 +42,15 @@ compiler=${CC:-cc}
 command -v "${compiler%% *}" >/dev/null ||
     fail "There is no C compiler '$compiler'. Install gcc or clang, or name one in CC."
 
-if ! suits .venv/bin/python || [[ ! -x .venv/bin/pip ]]; then
+if [[ ! -e .venv/pyvenv.cfg ]]; then
     python=${PYTHON:-$(find_python || fetch_python || true)}
     suits "$python" || fail \
         "fe_resum needs Python 3.12 or later with its headers and venv module, and found none." \
         "Install uv or pyenv's 3.12, or name an interpreter: make PYTHON=/path/to/python3.12"
-    "$python" -m venv --clear .venv
+    "$python" -m venv .venv
 fi
+suits .venv/bin/python || fail ".venv has no working Python 3.12 or later. Remove it and try again."
+[[ -x .venv/bin/pip || -x .venv/bin/pip3 ]] || .venv/bin/python -m ensurepip
 
 echo "Installing fe_resum[$extras] into .venv"
 .venv/bin/python -m pip install --quiet --disable-pip-version-check \
