@@ -7,6 +7,7 @@ from fe_resum.summation.norm import Tolerance
 from fe_resum.summation.weighted import WeightedSum, powers
 
 _RANK_TOLERANCE = 4 * np.finfo(float).eps
+_INDEPENDENT = 1e-14
 _REAL_POLE_SLOPE = 0.02
 _POLE_MARGIN = 0.98
 
@@ -16,13 +17,21 @@ class PadeSum(WeightedSum):
 
     `D[m]` is the denominator cut after degree m. Its coefficients make the last term as nearly
     as possible a combination of those before; the error estimate is the change from order N - 1.
+    Few independent entries cannot fix many coefficients that way, so there the last several terms
+    are fitted and left out of the numerator. For one entry that is the classical approximant.
     """
 
     def __init__(self, terms: np.ndarray, tolerance: Tolerance) -> None:
         super().__init__(terms, tolerance)
         order = len(terms) - 1
         columns = self._balanced_columns()
-        self._approximants = [_Approximant(columns, n, order + 1) for n in (order, order - 1)]
+        levelled = np.abs(columns) / np.abs(columns).max(axis=0, initial=1e-300)
+        rank = max(np.count_nonzero(levelled.max(axis=1) > _INDEPENDENT), 1)
+        # Classical approximants of an even or odd series come in equal pairs.
+        lower = order - 2 if _fitted_terms(order - 2, rank) > 1 else order - 1
+        self._approximants = [
+            _Approximant(columns, n, order + 1, _fitted_terms(n, rank)) for n in (order, lower)
+        ]
 
     def weights(self, s: np.ndarray, derivative: int = 0) -> np.ndarray:
         return self._approximants[0].weights(s, derivative)
@@ -55,13 +64,13 @@ class PadeSum(WeightedSum):
 class _Approximant:
     """Numerators and denominator of one order, as coefficients of powers of `s`."""
 
-    def __init__(self, columns: np.ndarray, order: int, count: int) -> None:
-        self._order = order
+    def __init__(self, columns: np.ndarray, order: int, count: int, fitted: int) -> None:
         self._denominator = np.zeros(count, dtype=columns.dtype)
-        self._denominator[:order] = _denominator(columns[:, : order + 1])
+        self._denominator[: order + 1 - fitted] = _denominator(_windows(columns, order, fitted))
         power, term = np.indices((count, count))
-        kept = (term <= power) & (power < max(order, 2))
-        self._numerators = np.where(kept, self._denominator[power - term], 0)
+        product = np.where(term <= power, self._denominator[power - term], 0)
+        self._numerators = np.where(power <= max(order - fitted, 1), product, 0)
+        self._left_out = product - self._numerators
 
     def weights(self, s: np.ndarray, derivative: int = 0) -> np.ndarray:
         bases = [powers(s, len(self._denominator), n) for n in range(derivative + 1)]
@@ -75,11 +84,9 @@ class _Approximant:
         return weights
 
     def mismatch(self, s: np.ndarray) -> np.ndarray:
-        """Weights of the first term by which the approximant differs from the series."""
+        """Weights of the first terms by which the approximant differs from the series."""
         basis = powers(s, len(self._denominator))
-        return np.outer(
-            basis[:, self._order] / (basis @ self._denominator), self._denominator[::-1]
-        )
+        return basis @ self._left_out / (basis @ self._denominator)[:, np.newaxis]
 
     def poles_near_axis(self, reach: float) -> np.ndarray:
         """Poles close to the real axis between 0 and `reach`, nearest first."""
@@ -90,6 +97,19 @@ class _Approximant:
             poles = reach / np.roots(scaled)
         near = (np.abs(poles.imag) < _REAL_POLE_SLOPE * poles.real) & (poles.real <= reach)
         return np.sort(poles[near])
+
+
+def _fitted_terms(order: int, rank: int) -> int:
+    return max(order // (rank + 1), 1)
+
+
+def _windows(columns: np.ndarray, order: int, fitted: int) -> np.ndarray:
+    """The terms up to each fitted one, stacked so that one denominator must serve them all."""
+    if fitted == 1:
+        return columns[:, : order + 1]
+    windows = columns[:, np.arange(fitted)[:, np.newaxis] + np.arange(order + 2 - fitted)]
+    windows /= np.abs(windows[..., 1:]).max(axis=(0, 2), keepdims=True, initial=1e-300)
+    return windows.reshape(-1, windows.shape[2])
 
 
 def _denominator(columns: np.ndarray) -> np.ndarray:
