@@ -43,7 +43,7 @@ class SolutionSeries(PointFunction):
             rate = graph.node("add", rate, graph.node("multiply", graph.zero, state))
         super().__init__(graph, time, state, [rate], order)
         program, self._nodes = self._program, (state, rate)
-        self._library = native.load("jets/tape", "jets/ode")
+        self._library = native.load("jets/ode", "jets/tape")
         self._arguments = (
             program.later_tape.instructions,
             program.later_tape.length,

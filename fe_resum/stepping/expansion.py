@@ -1,5 +1,6 @@
 """The summed series about one time, and the step that uses a stretch of it."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -51,7 +52,7 @@ class Point:
     @property
     def finite(self) -> bool:
         """Whether state and rate are free of NaN and overflow, on every rank."""
-        return bool(np.isfinite(self.sizes + self.speeds).all())
+        return math.isfinite(sum(self.sizes.tolist()) + sum(self.speeds.tolist()))
 
 
 @dataclass(frozen=True)

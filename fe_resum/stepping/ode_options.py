@@ -1,5 +1,7 @@
 """What `SeriesSolver` makes of its tolerances and its mass matrix."""
 
+import math
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -12,6 +14,18 @@ from fe_resum.errors import OptionError
 from fe_resum.summation.norm import Norm, Tolerance
 
 
+_TINY = sys.float_info.min
+
+
+class _PlainNorm(Norm):
+    """One field on one process, in few array calls."""
+
+    def __call__(self, vectors: np.ndarray) -> np.ndarray:
+        with np.errstate(over="ignore", invalid="ignore"):
+            scaled = vectors * self.scales
+            return np.sqrt(np.vecdot(scaled, scaled).real)[..., np.newaxis]
+
+
 @dataclass(frozen=True)
 class _CappedTolerance(Tolerance):
     """Tightens as the state decays in a step. One entry's growth must not loosen the others."""
@@ -19,7 +33,14 @@ class _CappedTolerance(Tolerance):
     start_size: float
 
     def allowed(self, sizes: np.ndarray) -> np.ndarray:
-        return super().allowed(np.minimum(sizes, self.start_size))
+        return self.rtol * np.minimum(sizes, self.start_size) + (self.atol + _TINY)
+
+    def excess(self, errors: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        if errors.shape != (1,) or sizes.shape != (1,):
+            return super().excess(errors, sizes)
+        error, size = errors.item(), sizes.item()
+        allowed = self.rtol * min(size, self.start_size) + float(self.atol) + _TINY
+        return np.array(error / allowed if math.isfinite(error + size) else math.inf)
 
 
 def checked_atol(atol: Any, size: int) -> np.ndarray:
@@ -49,7 +70,7 @@ def entrywise_tolerance(rtol: float, atol: np.ndarray) -> Callable[[np.ndarray],
         weights = root / scales
         weighted = weights * state
         size = float(weighted @ weighted) ** 0.5
-        return _CappedTolerance(Norm(weights, fields), rtol, max(1 - rtol * size, 0.0), size)
+        return _CappedTolerance(_PlainNorm(weights, fields), rtol, max(1 - rtol * size, 0.0), size)
 
     return tolerance
 

@@ -27,15 +27,17 @@ class ProgressMonitor:
         """Warns once of stiffness; raises `StepFailure` if the end is out of reach."""
         step = after.time - before.time
         self._check_stall(step, before.time, end)
-        if self._warned or not np.isfinite(end):
+        if self._warned or end == np.inf:
             return
-        # A step limited by accuracy changes the rate a good deal; one limited by stability does not.
+        remaining = (end - after.time) / step
+        if remaining <= _SLOW_RUN and not self._stiff_steps:
+            return
+        # A step limited by accuracy changes the rate a good deal; one held by stability does not.
         steady_rate = np.abs(after.speeds - before.speeds) <= 0.05 * before.speeds
         only_noise = step * after.speeds <= 1e3 * tolerance.allowed(after.sizes)
         small_change = step * after.speeds <= 0.05 * after.sizes
         stiff = ((steady_rate & small_change) | only_noise).all()
         self._stiff_steps = self._stiff_steps + 1 if stiff else max(self._stiff_steps - 3, 0)
-        remaining = (end - after.time) / step
         if self._stiff_steps >= _PATIENCE and remaining > _SLOW_RUN:
             self._warned = True
             message = (

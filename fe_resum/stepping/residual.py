@@ -1,5 +1,6 @@
 """Puts a sum back into the equation, to decide where its step may end."""
 
+import math
 from time import perf_counter
 
 import numpy as np
@@ -95,4 +96,4 @@ def error_excess(expansion: Expansion, point: Point) -> float:
 
 def collapsed_step(time: float) -> float:
     """A step too short to count at this time."""
-    return max(4 * float(np.spacing(abs(time))), 1e-100)
+    return max(4 * math.ulp(time), 1e-100)

@@ -24,6 +24,7 @@ from fe_resum.stepping.ode_options import (
     factorised,
 )
 from fe_resum.stepping.ode_system import OdeSystem
+from fe_resum.stepping.ode_taylor import QuickTaylorSum
 from fe_resum.stepping.options import StepOptions
 from fe_resum.stepping.statistics import Statistics
 from fe_resum.summation.choice import choose_summation
@@ -104,7 +105,7 @@ class SeriesSolver(OdeSolver):
             fixed_step=fixed_step,
             criterion=criterion,
         )
-        chosen = choose_summation(summation)
+        chosen = QuickTaylorSum if summation == "taylor" else choose_summation(summation)
         self.stats = Statistics()
         self.failure: StepFailure | None = None
         if not self.n:
