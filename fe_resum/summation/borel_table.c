@@ -40,6 +40,11 @@ INLINE int all(mask when) {
   for (int lane = 0; lane < LANES; lane++) result &= when[lane];
   return result != 0;
 }
+INLINE pack dot(const pack *a, const pack *b, int length) {
+  pack even = length % 2 ? a[length - 1] * b[length - 1] : ZERO, odd = ZERO;
+  for (int i = 0; i + 1 < length; i += 2) even += a[i] * b[i], odd += a[i + 1] * b[i + 1];
+  return even + odd;
+}
 
 int borel_lanes(void) { return LANES; }
 
@@ -73,35 +78,29 @@ static void balance(pack *b, int count, const double *mantissas, const double *e
 /* The denominator q, by Gram-Schmidt on the Hankel system. It stops at the lowest degree that
    explains the coefficients to their noise, so that neither noise nor a degenerate table leaves a
    spurious pole-zero pair. Tells the lanes in which the approximant exists. */
-static mask solve_denominator(const pack *b, int numerator, int degree, double noise, pack *q) {
+INLINE mask solve_hankel(const pack *b, int numerator, int degree, double noise, pack *q) {
   pack column[degree + 1][degree], above[degree + 1][degree + 1], initial[degree + 1];
-  for (int j = 0; j <= degree; j++) initial[j] = ZERO;
   for (int i = 0; i < degree; i++) {
     int k = numerator + 1 + i, last = k < degree ? k : degree;
-    pack peak = ZERO + 1e-300;
-    for (int j = 0; j <= last; j++) peak = larger(peak, magnitude(b[k - j]));
-    pack scale = two_to(-exponent(peak));
-    for (int j = 0; j <= degree; j++) {
-      column[j][i] = j <= last ? b[k - j] * scale : ZERO;
-      initial[j] += column[j][i] * column[j][i];
-    }
+    pack total = ZERO + 1e-300;
+    for (int j = 0; j <= last; j++) total += magnitude(b[k - j]);
+    pack scale = two_to(-exponent(total));
+    for (int j = 0; j <= degree; j++) column[j][i] = j <= last ? b[k - j] * scale : ZERO;
   }
+  for (int j = 0; j <= degree; j++) initial[j] = dot(column[j], column[j], degree);
   pack left = initial[0];
   for (int j = 1; j <= degree; j++) {
-    const pack *pivot = column[j];
-    pack square = ZERO;
-    for (int i = 0; i < degree; i++) square += pivot[i] * pivot[i];
+    pack pivot[degree];
+    for (int i = 0; i < degree; i++) pivot[i] = column[j][i];
+    pack square = dot(pivot, pivot, degree);
     mask useful = (square > 1e-30 * initial[j] + 1e-280) & (left > noise * noise * initial[0]);
     pack inverse = choose(useful, 1 / square, ZERO);
     for (int next = j + 1; next <= degree + 1; next++) {
       int k = next > degree ? 0 : next; /* column 0 is the right-hand side */
-      pack dot = ZERO;
-      for (int i = 0; i < degree; i++) dot += pivot[i] * column[k][i];
-      above[j][k] = dot *= inverse;
-      for (int i = 0; i < degree; i++) column[k][i] -= dot * pivot[i];
+      pack along = above[j][k] = dot(pivot, column[k], degree) * inverse;
+      for (int i = 0; i < degree; i++) column[k][i] -= along * pivot[i];
     }
-    left = ZERO;
-    for (int i = 0; i < degree; i++) left += column[0][i] * column[0][i];
+    left = dot(column[0], column[0], degree);
   }
   for (int j = degree; j > 0; j--) {
     pack sum = above[j][0];
@@ -109,6 +108,15 @@ static mask solve_denominator(const pack *b, int numerator, int degree, double n
     q[j] = -sum;
   }
   return left <= (1e-22 + noise * noise) * initial[0];
+}
+
+/* A constant degree keeps the columns in registers. */
+static mask solve_denominator(const pack *b, int numerator, int degree, double noise, pack *q) {
+#define SOLVE(DEGREE) case DEGREE: return solve_hankel(b, numerator, DEGREE, noise, q)
+  switch (degree) {
+    SOLVE(5); SOLVE(6); SOLVE(7); SOLVE(8); SOLVE(9); SOLVE(10);
+  }
+  return solve_hankel(b, numerator, degree, noise, q);
 }
 
 /* Lanes in which q, with q[0] = 1, has no root on or near the positive axis. Between the ends of

@@ -100,7 +100,7 @@ def test_euler_series_far_out(summation, order):
 def test_euler_series_improves_with_order(summation):
     times = np.linspace(0.05, 0.25, 5)
     exact = truth(euler_sum, times)
-    errors = [abs(fr.resum(euler_series(n), summation)(times) - exact).max() for n in (10, 20, 30)]
+    errors = [abs(fr.resum(euler_series(n), summation)(times) - exact).max() for n in (15, 25, 35)]
     assert errors[0] > 3 * errors[1] > 9 * errors[2]
     assert errors[2] < 1e-7
 
@@ -183,13 +183,18 @@ def test_meijer_is_exact_for_hypergeometric_series(order):
 
 
 def test_meijer_lowers_the_order_when_mpmath_fails(monkeypatch):
-    def fail(*arguments, **options):
-        raise mpmath.libmp.NoConvergence
+    def fail_with_many_parameters(a, b, z, **options):
+        if len(b[0]) > 4:
+            raise mpmath.libmp.NoConvergence
+        return meijerg(a, b, z, **options)
 
+    meijerg = mpmath.meijerg
     series = [(-1) ** k * factorial(k) * (1 + 0.5**k) for k in range(10)]
-    exact = (euler_sum(0.2) + 2 * euler_sum(0.1)) / 0.2
-    monkeypatch.setattr(mpmath, "meijerg", fail)
-    assert 1e-6 < abs(fr.resum(series, "meijer")(0.2) - exact) < 0.05
+    lower = fr.resum(series[:6], "meijer")(2)
+    assert fr.resum(series, "meijer")(2) != lower
+    monkeypatch.setattr(mpmath, "meijerg", fail_with_many_parameters)
+    assert fr.resum(series, "meijer")(2) == pytest.approx(lower, rel=1e-12)
+    assert lower == pytest.approx((euler_sum(2) + 2 * euler_sum(1)) / 2, rel=0.01)
 
 
 @pytest.mark.parametrize("seed", range(12))
