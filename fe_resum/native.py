@@ -35,9 +35,9 @@ def load(*sources: str) -> Any:
     """The shared library built from C files given relative to the package, without suffix.
 
     Each `name.c` has a `name.h` that declares what Python may call, in C that cffi can parse
-    once preprocessor lines are dropped.
+    once preprocessor lines are dropped. A source comes before those whose headers it includes.
     """
-    for source in sources:
+    for source in reversed(sources):
         _declare(source)
     digest = hashlib.sha256(repr((_compiler(), _FLAGS, _processor())).encode())
     for source in sources:

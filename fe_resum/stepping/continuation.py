@@ -51,6 +51,11 @@ class Continuation:
         """Makes the state consistent with the data that hold from now on, and finds its rate."""
         return self._entered()[0]
 
+    def inspect(self, time: float, state: np.ndarray) -> None:
+        """Has the system compute its rate within the last step, for what comes with it."""
+        self._check.latest = None
+        self._system.rate(time, state.copy())
+
     def advance(self, end: float) -> Segment:
         """Takes one step, at most to `end`. After a `StepFailure` the state is as before."""
         started = perf_counter()

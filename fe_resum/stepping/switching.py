@@ -1,16 +1,13 @@
 """Ends a step before a branch held too long costs more than the tolerance."""
 
 import numpy as np
-from scipy.interpolate import BarycentricInterpolator
 
 from fe_resum.stepping.expansion import Expansion, Point
+from fe_resum.stepping.probes import FINE, PROBES, interpolated
 from fe_resum.stepping.residual import ResidualCheck, collapsed_step
 
 # Errors at switches all have one sign, and a moving front makes one in every step.
 _SWITCH_SHARE = 0.05
-_PROBES = (1 - np.cos(np.linspace(0, np.pi, 13))) / 2
-_FINE = np.linspace(0, 1, 401)[1:-1]
-_INTERPOLATION = BarycentricInterpolator(_PROBES, np.eye(len(_PROBES)))(_FINE)
 _CHUNK = 4096
 
 
@@ -24,17 +21,17 @@ class SwitchWalk:
 
     def suspect_times(self, begin: float, end: float) -> list[float]:
         """Times to probe: the last before any branch changes, then later ones. Empty if none does."""
-        times = begin + (end - begin) * _PROBES
+        times = begin + (end - begin) * PROBES
         times[-1] = end
         values = np.array([self._check.switch_values(self._expansion, time) for time in times])
         self._signs = np.sign(values[0])
         changed = (np.sign(values) != self._signs).any(axis=1)
-        first = min(_PROBES[changed].min(initial=np.inf), _first_hidden_change(values))
+        first = min(PROBES[changed].min(initial=np.inf), _first_hidden_change(values))
         first = float(self._expansion.tolerance.norm.gathered(np.array(first)).min())
         if first == np.inf:
             return []
-        inserted = [begin + (end - begin) * first] if first not in _PROBES else []
-        return [times[_PROBES < first][-1], *inserted, *times[_PROBES >= first]]
+        inserted = [begin + (end - begin) * first] if first not in PROBES else []
+        return [times[PROBES < first][-1], *inserted, *times[PROBES >= first]]
 
     def last_good(self, times: list[float]) -> Point | float:
         """The furthest point, or time, that the share of the tolerance pays for."""
@@ -69,15 +66,15 @@ class SwitchWalk:
 
 def evenly_probed(begin: float, end: float) -> list[float]:
     """Times to probe when nothing says where to look."""
-    return [*(begin + (end - begin) * _PROBES[:-1]), end]
+    return [*(begin + (end - begin) * PROBES[:-1]), end]
 
 
 def _first_hidden_change(values: np.ndarray) -> float:
     """The first fraction of the step at which the interpolated values have changed sign."""
     with np.errstate(invalid="ignore"):
         near = values[:, np.abs(values).min(axis=0) < np.ptp(values, axis=0) / 2]
-    changed = np.zeros(len(_FINE), dtype=bool)
+    changed = np.zeros(len(FINE), dtype=bool)
     for start in range(0, near.shape[1], _CHUNK):
         chunk = near[:, start : start + _CHUNK]
-        changed |= (_INTERPOLATION @ chunk * chunk[0] < 0).any(axis=1)
-    return float(_FINE[changed].min(initial=np.inf))
+        changed |= (interpolated(chunk) * chunk[0] < 0).any(axis=1)
+    return float(FINE[changed].min(initial=np.inf))

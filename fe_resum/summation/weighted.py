@@ -43,7 +43,7 @@ class WeightedSum(ABC):
             norms = np.sqrt(np.vecdot(coordinates, coordinates).real)
             # Large terms that cancel leave their rounding errors behind.
             rounding = np.finfo(float).eps * (self._term_sizes @ np.abs(weights[0]).T)
-            errors = np.maximum(norms[1:].max(axis=0), rounding / 4)
+            errors = np.maximum(norms[1:].max(axis=0), rounding)
         return self.tolerance.excess(errors.T, norms[0].T)
 
     def reach(self, limit: float) -> float:

@@ -1,0 +1,176 @@
+"""`NavierStokes`: incompressible flow on Taylor-Hood elements."""
+
+import math
+from collections.abc import Sequence
+from numbers import Real
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from fe_resum.equations.flow_boundaries import checked_open_boundaries, traction
+from fe_resum.equations.flow_system import ChorinSystem, FlowSystem
+from fe_resum.errors import OptionError
+from fe_resum.fem.checks import check_form, check_state
+from fe_resum.fem.driver import Driver
+from fe_resum.fem.linear_solver import solver_settings
+from fe_resum.fem.step import write
+from fe_resum.fem.time_derivative import Dt
+from fe_resum.stepping.expander import SeriesExpander
+from fe_resum.stepping.options import StepOptions
+from fe_resum.stepping.statistics import Statistics
+from fe_resum.summation.choice import choose_summation
+from fe_resum.summation.protocol import Summation
+
+
+class NavierStokes(Driver):
+    """Steps `u' + (u . grad) u - div(nu grad u) + grad p = force`, `div u = 0`.
+
+    A boundary whose normal velocity is free is open: `nu du/dn - p n = -pressure n` there, with
+    pressure 0 unless one is given. In a closed domain `p` has mean zero. The other options and
+    the methods are those of `Stepper`.
+
+    Args:
+        u: The velocity, in a vector Lagrange space. It is projected onto the boundary data and
+            the constraint before the first step.
+        p: Receives the pressure over density whenever `u` is written; Lagrange of lower degree.
+        t: Holds the start time, and then the time of `u`.
+        nu: Kinematic viscosity: a number or scalar UFL.
+        bcs: Conditions on the velocity or its components.
+        force: Acceleration, as numbers or UFL in space, time and `u`.
+        open_boundaries: Pairs of boundary facets and their pressure, a number or UFL.
+        projection: "chorin" splits each term into cheap solves, at an error of the order of the
+            spatial one; "darcy" factorises the saddle system and is exact.
+        feedback: The rate at which "chorin" removes its divergence. By default about the fastest
+            rate of the flow; 0 gives the published scheme, which drifts.
+    """
+
+    _system: FlowSystem
+
+    def __init__(
+        self,
+        u: fem.Function,
+        p: fem.Function,
+        t: fem.Constant,
+        *,
+        nu: Any,
+        bcs: Sequence[Any] | None = None,
+        force: Any = None,
+        open_boundaries: Sequence[tuple[np.ndarray, Any]] | None = None,
+        projection: str = "chorin",
+        feedback: float | None = None,
+        summation: str | Summation = "pade",
+        order: int | None = None,
+        rtol: float = 1e-6,
+        atol: float | None = None,
+        max_step: float = math.inf,
+        fixed_step: float | None = None,
+        criterion: str = "estimate",
+        petsc_options: dict[str, Any] | None = None,
+        petsc_options_prefix: str = "fe_resum_",
+        form_compiler_options: dict[str, Any] | None = None,
+        jit_options: dict[str, Any] | None = None,
+    ) -> None:
+        started, stats = perf_counter(), Statistics()
+        options = StepOptions(
+            order=order,
+            rtol=rtol,
+            atol=atol,
+            max_step=max_step,
+            fixed_step=fixed_step,
+            criterion=criterion,
+        )
+        chosen = choose_summation(summation)
+        check_state(u, t)
+        _check_spaces(u, p)
+        _check_projection(projection, feedback)
+        mesh = u.function_space.mesh
+        boundaries = checked_open_boundaries(open_boundaries, mesh)
+        form = _momentum(u, nu, force)
+        if projection == "darcy":
+            form += traction(boundaries, ufl.TestFunction(u.function_space), mesh)
+        check_form(form, u)
+        settings = solver_settings(u, petsc_options, petsc_options_prefix, stats)
+        compiling = {"form_compiler_options": form_compiler_options, "jit_options": jit_options}
+        kind = FlowSystem if projection == "darcy" else ChorinSystem
+        system = kind(form, u, p, t, bcs, options, settings, compiling)
+        if isinstance(system, ChorinSystem):
+            system.split(t, boundaries, feedback)
+        self._p = p
+        super().__init__(system, t, SeriesExpander(system, chosen, options, stats), options, stats)
+        stats.setup_time = perf_counter() - started
+
+    def _show(self, time: float, state: np.ndarray) -> None:
+        if not self._system.has_rate_of(state):
+            self._loop.inspect(time, state)
+        write(self._system.inverse.pressure, self._p)
+        super()._show(time, state)
+
+    def _checkpointed(self) -> dict[str, fem.Function]:
+        return {"u": self._u, "p": self._p}
+
+    def _checkpointed_scalars(self) -> dict[str, float]:
+        scalars = super()._checkpointed_scalars()
+        if isinstance(self._system, ChorinSystem):
+            split = self._system.inverse
+            unprojected = split.unprojected or self._watch.changes().affect([self._u])
+            scalars |= {"projected": float(not unprojected), "feedback": split.feedback}
+        return scalars
+
+    def _loaded(self, scalars: dict[str, float]) -> None:
+        if isinstance(self._system, ChorinSystem):
+            self._take_up_changes()
+            self._system.inverse.unprojected = not scalars.get("projected")
+            self._system.inverse.feedback = scalars.get("feedback", 0.0)
+
+
+def _momentum(u: fem.Function, nu: Any, force: Any) -> ufl.Form:
+    if not (
+        0 <= float(nu) < math.inf
+        if isinstance(nu, Real)
+        else isinstance(nu, ufl.classes.Expr) and nu.ufl_shape == ()
+    ):
+        raise OptionError(f"nu must be a number, zero or more, or scalar UFL, not {nu!r}.")
+    v = ufl.TestFunction(u.function_space)
+    form = (
+        ufl.inner(Dt(u) + ufl.grad(u) * u, v) + nu * ufl.inner(ufl.grad(u), ufl.grad(v))
+    ) * ufl.dx
+    if force is None:
+        return form
+    if isinstance(force, list | tuple | np.ndarray):
+        force = ufl.as_vector(list(force))
+    if getattr(force, "ufl_shape", None) != u.ufl_shape:
+        raise OptionError(f"force must be a vector of {len(u)} numbers or UFL expressions.")
+    # An integral of its own keeps a high estimated degree away from the convective term.
+    forcing = ufl.inner(force, v)
+    return form - forcing * ufl.dx(metadata={"quadrature_rule": "default"})
+
+
+def _check_spaces(u: fem.Function, p: Any) -> None:
+    mesh = u.function_space.mesh
+    if isinstance(p, fem.Function) and p.function_space.mesh is mesh:
+        elements = u.ufl_element(), p.ufl_element()
+        if (
+            u.ufl_shape == (mesh.topology.dim,) == (mesh.geometry.dim,) != (1,)
+            and p.ufl_shape == ()
+            and not p.function_space.component()
+            and all(not e.is_mixed and e.sobolev_space == ufl.H1 for e in elements)
+            and elements[0].embedded_superdegree > elements[1].embedded_superdegree
+        ):
+            return
+    raise OptionError(
+        "NavierStokes needs Taylor-Hood elements on one 2D or 3D mesh: u a Function in "
+        '("Lagrange", k, (dimension,)) with k >= 2, and p a Function in ("Lagrange", k - 1). '
+        "For other elements, write the mixed form for Stepper."
+    )
+
+
+def _check_projection(projection: str, feedback: float | None) -> None:
+    if projection not in ("chorin", "darcy"):
+        raise OptionError(f'projection must be "chorin" or "darcy", not {projection!r}.')
+    if feedback is not None and not (
+        projection == "chorin" and isinstance(feedback, Real) and 0 <= float(feedback) < math.inf
+    ):
+        raise OptionError('feedback must be a number, zero or more, and needs projection="chorin".')

@@ -1,0 +1,232 @@
+"""What every stepper does: runs the loop and keeps it in step with the user's objects."""
+
+import math
+import os
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from functools import partial
+from numbers import Real
+
+import numpy as np
+from dolfinx import fem
+
+from fe_resum.errors import OptionError
+from fe_resum.fem.events import Event, first_crossings
+from fe_resum.fem.form_system import FormSystem
+from fe_resum.fem.step import Step, write
+from fe_resum.fem.watch import Watch
+from fe_resum.parallel import raised_together
+from fe_resum.stepping.continuation import Continuation
+from fe_resum.stepping.expander import Expander
+from fe_resum.stepping.expansion import Segment
+from fe_resum.stepping.options import StepOptions
+from fe_resum.stepping.statistics import Statistics
+
+StepCallback = Callable[[Step], object]
+
+
+class Driver:
+    """Base of the steppers. Every method is collective.
+
+    Whatever the user changes between calls, in a loop's body or in a callback, holds from the
+    time in `t` on.
+
+    Attributes:
+        stats: Counts and timings.
+    """
+
+    def __init__(
+        self,
+        system: FormSystem,
+        t: fem.Constant,
+        expander: Expander,
+        options: StepOptions,
+        stats: Statistics,
+    ) -> None:
+        self.stats = stats
+        self._system, self._t = system, t
+        self._u = system.outputs[0]
+        self._comm = self._u.function_space.mesh.comm
+        self._loop = Continuation(system, expander, options, stats)
+        self._watch = Watch(self._u.function_space.mesh, [*system.outputs, t, *system.data])
+        self._shown_time = self._agreed(t.value, "t")
+        system.start(self._shown_time)
+        self._restarts = 0
+        self._restart()
+
+    def solve(
+        self, end: float, *, events: Sequence[Event] = (), on_step: StepCallback | None = None
+    ) -> float:
+        """Steps to `end`, or to a terminal event, and returns the time that `u` and `t` then hold.
+
+        Args:
+            end: Not before `t`. If it equals `t`, the state is only made consistent.
+            events: Crossings to stop or call back at.
+            on_step: Called after each step, with `u` and `t` at its end.
+        """
+        deque(self._run(self._checked_end(end), events, on_step, deque()), maxlen=0)
+        return self._shown_time
+
+    def steps(self, end: float, *, events: Sequence[Event] = ()) -> Iterator[Step]:
+        """Yields each step up to `end`, with `u` and `t` at its end. An event splits its step."""
+        run = self._run(self._checked_end(end), events, None, deque())
+        return (item for item in run if isinstance(item, Step))
+
+    def sample(
+        self,
+        times: Iterable[float],
+        *,
+        events: Sequence[Event] = (),
+        on_step: StepCallback | None = None,
+    ) -> Iterator[float]:
+        """Yields each of the rising times, with `u` and `t` there. Steps are not cut short."""
+        with raised_together(self._comm):
+            wanted = np.array(list(times) if isinstance(times, Iterable) else times, dtype=float)
+            if wanted.ndim != 1 or not (np.diff(wanted) >= 0).all():
+                raise OptionError("times must be a sequence of numbers in rising order.")
+        self._agreed(len(wanted) + np.nansum(wanted), "times")
+        if not len(wanted):
+            return iter(())
+        self._checked_end(wanted[0])
+        run = self._run(self._checked_end(wanted[-1]), events, on_step, deque(wanted.tolist()))
+        return (item for item in run if isinstance(item, float))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Writes the time and the state to a checkpoint file, atomically."""
+        from fe_resum.io.checkpoint import write_checkpoint
+
+        write_checkpoint(path, self._checkpointed(), self._checkpointed_scalars())
+
+    def load(self, path: str | os.PathLike[str]) -> None:
+        """Reads the time and the state from a checkpoint written on any number of ranks."""
+        from fe_resum.io.checkpoint import read_checkpoint
+
+        scalars = read_checkpoint(path, self._checkpointed(), required=("time",))
+        self._t.value = scalars["time"]
+        self._loaded(scalars)
+
+    def _checkpointed(self) -> dict[str, fem.Function]:
+        return dict(zip(("u", "velocity"), self._system.outputs, strict=False))
+
+    def _checkpointed_scalars(self) -> dict[str, float]:
+        return {"time": float(self._t.value)}
+
+    def _loaded(self, scalars: dict[str, float]) -> None:
+        """Lets a subclass take up its own scalars."""
+
+    def _show(self, time: float, state: np.ndarray) -> None:
+        """Puts a state into the user's objects."""
+        write(state, *self._system.outputs)
+        self._t.value = self._shown_time = time
+        self._watch.accept([*self._system.outputs, self._t])
+
+    def _show_segment(self, segment: Segment, time: float) -> None:
+        self._show(time, segment.end_state if time == segment.t_end else segment.state(time))
+
+    def _restart(self) -> None:
+        self._restarts += 1
+        self._loop.restart(self._shown_time, self._system.read_state())
+
+    def _take_up_changes(self) -> None:
+        if changes := self._watch.changes():
+            self._shown_time = self._agreed(self._t.value, "t")
+            self._system.update(changes, self._shown_time)
+            self._watch.accept()
+            self._restart()
+
+    def _run(
+        self,
+        end: float,
+        events: Sequence[Event],
+        on_step: StepCallback | None,
+        times: deque[float],
+    ) -> Iterator[Step | float]:
+        if not isinstance(events, Sequence) or not all(isinstance(e, Event) for e in events):
+            raise OptionError("events must be a list of fe_resum.Event.")
+        loop = self._loop
+        self._take_up_changes()
+        if self._shown_time != loop.time:  # an earlier run was left inside a step
+            self._restart()
+        if _reached(loop.time, end) and not times:
+            self._show(loop.time, loop.settle().state)
+        while times or not _reached(loop.time, end):
+            if times and _reached(loop.time, times[0]):
+                self._show(loop.time, loop.settle().state)
+                yield times.popleft()
+                self._take_up_changes()
+                continue
+            stopped = yield from self._follow(loop.advance(end), events, on_step, times)
+            if stopped:
+                return
+
+    def _follow(
+        self,
+        segment: Segment,
+        events: Sequence[Event],
+        on_step: StepCallback | None,
+        times: deque[float],
+    ) -> Generator[Step | float, None, bool]:
+        """Shows one step until something is changed; returns whether an event ends the run."""
+        show = partial(self._show_segment, segment)
+        restarts, start = self._restarts, segment.t_start
+
+        def undisturbed() -> bool:
+            self._take_up_changes()
+            # A call to the stepper from the loop's body moves it on, too.
+            return self._restarts == restarts and self._loop.time == segment.t_end
+
+        while start < segment.t_end:
+            try:
+                stop, crossed = first_crossings(events, show, start, segment.t_end, self._comm)
+            except Exception:
+                show(start)
+                raise
+            while times and times[0] <= stop:
+                show(times[0])
+                yield times.popleft()
+                if not undisturbed():
+                    return False
+            show(stop)
+            step = Step(segment, start, stop, self._u, show)
+            yield step
+            self._call(on_step, step)
+            if undisturbed() and self._shown_time != stop:
+                show(stop)
+            for event in crossed:
+                event.times.append(stop)
+                self._call(event.callback, stop)
+            if any(event.terminal for event in crossed):
+                return True
+            if not crossed or not undisturbed():
+                return False
+            start = stop
+        return False
+
+    def _call(self, callback: Callable[..., object] | None, argument: object) -> None:
+        if callback is not None:
+            with raised_together(self._comm):
+                callback(argument)
+
+    def _checked_end(self, end: float) -> float:
+        end, now = self._agreed(end, "The end time"), self._agreed(self._t.value, "t")
+        if not _reached(end, now):
+            raise OptionError(
+                f"Cannot step back from t = {now} to {end}. Give a later time, or set t.value and "
+                "the state to start again."
+            )
+        return end
+
+    def _agreed(self, value: object, name: str) -> float:
+        """A finite number that every rank has given alike."""
+        numeric = isinstance(value, Real) or (isinstance(value, np.ndarray) and value.shape == ())
+        values = self._comm.allgather(float(value) if numeric else math.nan)  # type: ignore[arg-type]
+        if not np.isfinite(values).all():
+            raise OptionError(f"{name} must be a finite number on every rank, not {value!r}.")
+        if len(set(values)) > 1:
+            raise OptionError(f"{name} differs between ranks. Give every rank the same.")
+        return values[0]
+
+
+def _reached(time: float, goal: float) -> bool:
+    """Whether a time is at or past a goal, but for the rounding of a sum of steps."""
+    return time >= goal or goal - time <= 4 * math.ulp(goal)

@@ -1,0 +1,123 @@
+"""Times at which a functional of the continuous solution crosses a value."""
+
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from scipy.optimize import brentq
+
+from fe_resum.errors import OptionError
+from fe_resum.parallel import raised_together
+from fe_resum.stepping.probes import FINE, PROBES, interpolated
+
+# An event that has just fired is not found again this near the start of a step.
+_DEAD_ZONE = 1e-6
+
+
+class Event:
+    """Stops a run, or calls back, where a functional crosses a value.
+
+    Args:
+        functional: A UFL form without test function, summed over the ranks; or a function
+            without arguments that computes a number from `u` and `t`, the same on every rank.
+        value: The value to cross.
+        direction: 1 for rising only, -1 for falling only, 0 for both.
+        callback: Called with the time, while `u` and `t` hold the crossing. It may change them
+            or any data.
+        terminal: Whether the run stops there; by default, if there is no callback.
+
+    Attributes:
+        times: The crossings so far.
+    """
+
+    def __init__(
+        self,
+        functional: Any,
+        value: float = 0.0,
+        *,
+        direction: int = 0,
+        callback: Callable[[float], object] | None = None,
+        terminal: bool | None = None,
+    ) -> None:
+        if direction not in (-1, 0, 1):
+            raise OptionError(f"direction must be -1, 0 or 1, not {direction!r}.")
+        if isinstance(functional, ufl.Form) and not functional.arguments():
+            functional = fem.form(functional)
+        is_form = isinstance(functional, fem.Form | ufl.Form)
+        if getattr(functional, "rank", 1) if is_form else not callable(functional):
+            raise OptionError(
+                "An event needs a form without test function, such as u * dx, or a function "
+                "without arguments that returns a number."
+            )
+        self._functional = functional
+        self.value, self.direction, self.callback = value, direction, callback
+        self.terminal = callback is None if terminal is None else terminal
+        self.times: list[float] = []
+
+    def _level(self, comm: Any) -> float:
+        """The functional less the value, identical on every rank."""
+        is_form = isinstance(self._functional, fem.Form)
+        with raised_together(comm):
+            local = float(fem.assemble_scalar(self._functional) if is_form else self._functional())
+        values = comm.allgather(local)
+        level = (sum(values) if is_form else values[0]) - self.value
+        if not np.isfinite(level):
+            raise OptionError(f"An event's functional is {level}. Define it for every state.")
+        return level
+
+
+def first_crossings(
+    events: Sequence[Event], show: Callable[[float], None], start: float, end: float, comm: Any
+) -> tuple[float, list[Event]]:
+    """The time of the first crossing in a step and its events, or the step's end and none.
+
+    `show` puts the state at a time into the user's Functions.
+    """
+    if not events:
+        return end, []
+    times = np.append(start + (end - start) * PROBES[:-1], end)
+
+    def levels(time: float, chosen: Sequence[Event]) -> list[float]:
+        show(time)
+        return [event._level(comm) for event in chosen]
+
+    probed = np.array([levels(time, events) for time in times])
+    found = {}
+    for event, values in zip(events, probed.T, strict=True):
+
+        def level(time: float, event: Event = event) -> float:
+            return levels(time, [event])[0]
+
+        own_times = times.copy()
+        if event.times[-1:] == [start]:
+            own_times[0] += _DEAD_ZONE * (end - start)
+            values[0] = level(own_times[0])
+        found[event] = _crossing(level, own_times, values, event.direction)
+    first = min(found.values())
+    if first == np.inf:
+        return end, []
+    return first, [event for event, time in found.items() if time == first]
+
+
+def _crossing(
+    level: Callable[[float], float], times: np.ndarray, values: np.ndarray, direction: int
+) -> float:
+    # A peak between two probes may cross twice, so look where the interpolant turns near zero.
+    curve = interpolated(values)
+    turns = np.flatnonzero(np.diff(curve[:-1]) * np.diff(curve[1:]) < 0) + 1
+    turns = turns[np.abs(curve[turns]) < np.ptp(values) / 4]
+    known = dict(zip(times, values, strict=True))
+    known |= {time: level(time) for time in times[0] + (times[-1] - times[0]) * FINE[turns]}
+    ordered = sorted(known)
+    for before, after in pairwise(ordered):
+        side = np.sign(known[before])
+        if side and side * known[after] <= 0 and side * direction <= 0:
+            resolution = 4 * np.spacing(max(abs(before), abs(after)))
+            root = brentq(level, before, after, xtol=resolution, disp=False)
+            while root < after and side * level(root) > 0:
+                root, resolution = min(root + resolution, after), 4 * resolution
+            return float(root)
+    return np.inf

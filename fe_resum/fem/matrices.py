@@ -1,0 +1,118 @@
+"""PETSc matrices that are assembled from forms and applied to NumPy arrays."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import ufl
+from dolfinx import fem
+from dolfinx.fem import petsc
+from petsc4py import PETSc
+
+from fe_resum.fem.elements import owned_size
+from fe_resum.fem.watch import Changes
+
+
+class Matrix:
+    """A distributed matrix without stored zeros. Arrays hold a rank's owned entries.
+
+    Args:
+        rows: This rank's rows, with global column numbers.
+        columns: How many columns this rank owns.
+        comm: The ranks.
+    """
+
+    def __init__(self, rows: scipy.sparse.csr_array, columns: int, comm: Any) -> None:
+        rows.eliminate_zeros()
+        rows.sort_indices()
+        self.comm = comm
+        sizes = (rows.shape[0], None), (columns, rows.shape[1])
+        indices = (a.astype(PETSc.IntType, copy=False) for a in (rows.indptr, rows.indices))
+        self.petsc = PETSc.Mat().createAIJ(sizes, csr=(*indices, rows.data), comm=comm)
+        self._input, self._output = self.petsc.createVecs()
+
+    def __matmul__(self, vector: np.ndarray) -> np.ndarray:
+        """The product, in an array that the next product overwrites. Collective."""
+        self._input.placeArray(vector)
+        self.petsc.mult(self._input, self._output)
+        self._input.resetArray()
+        return self._output.array
+
+    def transposed_product(self, vector: np.ndarray) -> np.ndarray:
+        """The transpose's product, in a new array. Collective."""
+        self._output.array[:] = vector
+        self.petsc.multTranspose(self._output, self._input)
+        return self._input.array.copy()
+
+    def rows(self) -> scipy.sparse.csr_array:
+        """A copy of this rank's rows."""
+        return rows_of(self.petsc)
+
+    def absolute(self) -> "Matrix":
+        """The matrix of absolute values. Collective."""
+        return Matrix(abs(self.rows()), self.petsc.getLocalSize()[1], self.comm)
+
+    def with_identity_at(self, fixed: np.ndarray) -> "Matrix":
+        """The matrix with the marked rows and columns replaced by the identity's. Collective."""
+        scaled = self.petsc.copy()
+        self._output.array[:] = ~fixed
+        scaled.diagonalScale(self._output, self._output)
+        rows = rows_of(scaled)
+        scaled.destroy()
+        first = self.petsc.getOwnershipRange()[0]
+        local = np.flatnonzero(fixed).astype(rows.indices.dtype)
+        ones = scipy.sparse.csr_array((np.ones(len(local)), (local, local + first)), rows.shape)
+        return Matrix(rows + ones, len(fixed), self.comm)
+
+
+class FormMatrix:
+    """A bilinear form, compiled once and assembled on demand.
+
+    Attributes:
+        data: The Functions and Constants in the form.
+    """
+
+    def __init__(self, form: ufl.Form, compile_options: dict[str, Any]) -> None:
+        self.data = {*form.coefficients(), *form.constants()}
+        self._form = fem.form(form, **compile_options)
+        trial_space = form.arguments()[1].ufl_function_space()
+        self._comm, self._columns = trial_space.mesh.comm, owned_size(trial_space)
+
+    def is_stale(self, changes: Changes) -> bool:
+        """Whether the changes alter the matrix."""
+        return changes.affect(self.data)
+
+    def rows(
+        self, kept_rows: np.ndarray | None = None, kept_columns: np.ndarray | None = None
+    ) -> scipy.sparse.csr_array:
+        """This rank's rows, zero outside the marked rows and columns. Collective."""
+        whole = petsc.assemble_matrix(self._form)
+        whole.assemble()
+        right, left = whole.createVecs()
+        left.array[:] = 1 if kept_rows is None else kept_rows
+        right.array[:] = 1 if kept_columns is None else kept_columns
+        whole.diagonalScale(left, right)
+        rows = rows_of(whole)
+        for item in (whole, left, right):
+            item.destroy()
+        return rows
+
+    def matrix(
+        self, kept_rows: np.ndarray | None = None, kept_columns: np.ndarray | None = None
+    ) -> Matrix:
+        """The matrix, zero outside the marked rows and columns. Collective."""
+        return Matrix(self.rows(kept_rows, kept_columns), self._columns, self._comm)
+
+
+def summed(parts: Sequence[scipy.sparse.csr_array], comm: Any) -> Matrix:
+    """The square matrix whose rows are the sum of the parts."""
+    return Matrix(sum(parts[1:], parts[0]), parts[0].shape[0], comm)
+
+
+def rows_of(matrix: PETSc.Mat) -> scipy.sparse.csr_array:
+    """A copy of this rank's rows, with global column numbers."""
+    starts, columns, values = matrix.getValuesCSR()
+    rows = scipy.sparse.csr_array((values, columns, starts), (len(starts) - 1, matrix.getSize()[1]))
+    rows.eliminate_zeros()
+    return rows

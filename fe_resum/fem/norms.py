@@ -1,0 +1,56 @@
+"""Norms and tolerances that mean the same on any mesh and any number of ranks."""
+
+import functools
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from fe_resum.fem.factors import Factors, factors_of_tests
+from fe_resum.fem.integrals import prepared_integrals, quadrature_points, reference_integrand
+from fe_resum.fem.pointwise import PointIntegral, integrated
+from fe_resum.fem.scalarise import Scalariser, on_reference_cell
+from fe_resum.stepping.options import StepOptions
+from fe_resum.summation.norm import Norm, Tolerance
+
+
+def dof_weights(space: fem.FunctionSpace, scalariser: Scalariser, test_power: int) -> np.ndarray:
+    """The mean over the domain of each owned basis function, or of its square. Collective.
+
+    Squares make a diagonal norm that is within a constant factor of the root mean square.
+    """
+    graph, test, work = scalariser.graph, ufl.TestFunction(space), fem.Function(space)
+    (mass,) = prepared_integrals(ufl.inner(work, test) * ufl.dx, scalariser.unknowns)
+    points = quadrature_points(mass, space.mesh)
+    (measure,) = scalariser(reference_integrand(mass.reconstruct(ufl.as_ufl(1.0))))
+    factors: Factors = {}
+    for component in scalariser(on_reference_cell(test)):
+        for node, factor in factors_of_tests(graph, component).items():
+            weighted = functools.reduce(graph.multiply, [factor] * test_power, measure)
+            factors[node] = graph.add(factors.get(node, graph.zero), weighted)
+    volume = space.mesh.comm.allreduce(sum(v.sum() for _, (v,) in points.evaluated([measure])))
+    return integrated([PointIntegral(points, factors)], work, test_power=test_power) / volume
+
+
+class FieldTolerance:
+    """The user's tolerance, with an `atol` from the sizes seen so far if none was given."""
+
+    def __init__(self, norm: Norm, options: StepOptions) -> None:
+        self._norm, self._rtol, self._atol = norm, options.rtol, options.atol
+        self.forget()
+
+    def forget(self) -> None:
+        """Starts afresh, for a new state."""
+        self._peaks = np.zeros(len(self._norm.fields))
+
+    def __call__(self, state: np.ndarray, natural_size: float = 0.0) -> Tolerance:
+        """The tolerance for a step from a state of at least `natural_size`. Collective."""
+        if self._atol is not None:
+            return Tolerance(self._norm, self._rtol, self._atol)
+        sizes = np.maximum(self._norm(state), natural_size)
+        self._peaks = np.maximum(self._peaks, np.where(np.isfinite(sizes), sizes, 0.0))
+        decayed = max(1e-6 * self._rtol, 1e-14) * self._peaks
+        # A field that should be zero holds only the rounding errors of the others.
+        noise = min(1e-3 * self._rtol, 1e-11) * min(self._peaks.max(), 1.0)
+        floor = noise if len(self._peaks) > 1 or natural_size else 0.0
+        return Tolerance(self._norm, self._rtol, np.maximum(decayed, max(floor, 1e-40)))

@@ -1,0 +1,77 @@
+"""Notices what the user has changed since it last looked."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from fe_resum.parallel import on_any_rank
+
+
+@dataclass(frozen=True)
+class Changes:
+    """What has changed on any rank.
+
+    Attributes:
+        items: Functions, Constants, and the C++ values of plain boundary conditions.
+        mesh: Whether the mesh has moved, on which everything depends.
+    """
+
+    items: frozenset[Any] = frozenset()
+    mesh: bool = False
+
+    @staticmethod
+    def everything() -> "Changes":
+        """A change that affects all."""
+        return Changes(mesh=True)
+
+    def __bool__(self) -> bool:
+        return self.mesh or bool(self.items)
+
+    def affect(self, data: Iterable[Any]) -> bool:
+        """Whether something that depends on these Functions and Constants is out of date."""
+        return self.mesh or not self.items.isdisjoint(data)
+
+
+class Watch:
+    """Keeps copies of the items' values. Every rank gives the items in the same order."""
+
+    def __init__(self, mesh: Any, items: Iterable[Any]) -> None:
+        self._mesh = mesh
+        self._items = list(dict.fromkeys(items))
+        self._positions = {item: position for position, item in enumerate(self._items)}
+        self._arrays = [*map(_values, self._items), mesh.geometry.x]
+        self._copies = [array.copy() for array in self._arrays]
+
+    def changes(self) -> Changes:
+        """What differs from its copy. Collective."""
+        flags = np.array([_differ(*pair) for pair in zip(self._arrays, self._copies, strict=True)])
+        if not on_any_rank(self._mesh.comm, flags.any()):
+            return Changes()
+        flags = np.any(self._mesh.comm.allgather(flags), axis=0)
+        changed = [item for item, flag in zip(self._items, flags, strict=False) if flag]
+        return Changes(frozenset(changed), bool(flags[-1]))
+
+    def accept(self, items: Iterable[Any] | None = None) -> None:
+        """Takes the present values of some items, or of all, as seen."""
+        chosen = (
+            range(len(self._arrays)) if items is None else map(self._positions.__getitem__, items)
+        )
+        for position in chosen:
+            self._copies[position][...] = self._arrays[position]
+
+
+def in_order(terminals: Iterable[Any]) -> list[Any]:
+    """Functions and Constants in an order that does not depend on the rank."""
+    return sorted(terminals, key=lambda item: (isinstance(item, fem.Function), item.count()))
+
+
+def _values(item: Any) -> np.ndarray:
+    return item.x.array if hasattr(item, "x") else item.value
+
+
+def _differ(array: np.ndarray, copy: np.ndarray) -> bool:
+    # By bits, so that an unchanged NaN is no change.
+    return bool((array.view(np.int64) != copy.view(np.int64)).any())
