@@ -2,6 +2,8 @@ import os
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Forms compile faster without optimisation, and the tests' meshes are small.
+os.environ["XDG_CONFIG_HOME"] = os.path.join(os.path.dirname(__file__), "config")
 
 import shutil
 import signal
