@@ -161,11 +161,10 @@ class Run:
                 )
             )
             stack.enter_context(self._catching_signals())
-            for now in self._stepper.sample(self._times):
+            for now in self._stepper.sample(self._times, on_step=lambda _: self._watch()):
                 yield now
                 for file, field in zip(files, self._fields, strict=True):
                     file.write_function(field, now)
-                self._watch()
             if self._options.checkpoint_every is not None:
                 self._stepper.save(self.folder / CHECKPOINT)
 
