@@ -49,9 +49,11 @@ class TimeFunctions:
             if node.operation in ("exp", "tanh", "erf", "cosh") and not _is_monotone(node):
                 argument = node.arguments[0]
                 onset = {"exp": _PULSE_ONSET, "erf": _PULSE_ONSET**0.5}.get(node.operation, 12.5)
-                switches.append(graph.add(argument, graph.number(onset)))
-                if node.operation != "exp":
-                    switches.append(graph.subtract(argument, graph.number(onset)))
+                # A second stop, well inside: from the onset a rational sum can leap the pulse.
+                for level in (onset, 2.0 if node.operation == "erf" else 4.0):
+                    switches.append(graph.add(argument, graph.number(level)))
+                    if node.operation != "exp":
+                        switches.append(graph.subtract(argument, graph.number(level)))
         self._switches = switches
 
         branch_time = graph.input(_BRANCH_TIME, "branch", varies=False)

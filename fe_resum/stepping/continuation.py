@@ -82,7 +82,7 @@ class Continuation:
         else:
             after = self._controlled_end(expansion, wanted)
             if after.time < wanted:
-                self._monitor.observe(before, after, tolerance, end)
+                self._monitor.observe(before, after, tolerance, end, expansion.terms)
         self._stats.steps += 1
         self._point, self.time, self.state = after, after.time, after.state
         return Segment(before.time, after.time, after.state, expansion)
@@ -122,6 +122,8 @@ class Continuation:
             suspects = sorted({*suspects, *evenly_probed(begin, end)})
         if suspects:
             found = walk.last_good(suspects)
+            reached = found.time if isinstance(found, Point) else found
+            self._monitor.cut_by_switch = reached - begin < 0.1 * (end - begin)
             if isinstance(found, Point):
                 return (
                     found if found is self._check.latest else self._check.at(expansion, found.time)
@@ -138,10 +140,11 @@ class Continuation:
         point = self._check.at(expansion, end)
         tolerance, excess = expansion.tolerance, error_excess(expansion, point)
         remedy = "Shorten fixed_step, raise the order, or leave the step to error control."
-        if (
-            not point.finite
-            or excess * tolerance.allowed(point.sizes).min() > 10 * point.sizes.max()
-        ):
+        error, size = excess * tolerance.allowed(point.sizes).min(), point.sizes.max()
+        grown = (
+            excess > 10 and error > size / 2 and size > 10 * tolerance.norm(self.state).max() > 0
+        )
+        if not point.finite or error > 10 * size or grown:
             raise StepFailure(
                 f"The fixed step from t = {self.time:.9g} is unstable: its error exceeds the "
                 f"solution. {remedy}",

@@ -65,12 +65,12 @@ class SeriesExpander:
         elif self._options.criterion == "cochelin":
             reach = min(_cochelin_reach(tolerance.norm(terms), tolerance), limit)
         else:
-            reach = total.reach(limit)
+            reach = total.reach(min(limit, _hidden_growth_limit(terms, tolerance, point)))
         self._stats.summation_time += perf_counter() - started
         self._unit = unit * min(max(reach, 1e-3), 1e3)
         valid_until = point.time + (max(unit * reach, span) if reach >= limit else unit * reach)
         blind = tail == 0 and not self._system.autonomous
-        return Expansion(point.time, unit, total, tolerance, self._order, valid_until, blind)
+        return Expansion(point.time, unit, total, tolerance, self._order, valid_until, blind, terms)
 
     def blow_up_time(self) -> float | None:
         from fe_resum.summation.diagnostics import blow_up_distance
@@ -89,7 +89,8 @@ class SeriesExpander:
         for _ in range(12):
             with np.errstate(over="ignore", invalid="ignore"):
                 terms = self._system.terms(unit, self._order)
-            tail = float(norm.gathered(np.abs(terms[-2:]).max(initial=0.0)).max())
+                tail = np.abs(terms[-2:] * norm.scales).max(initial=0.0)
+            tail = float(norm.gathered(tail).max())
             if not np.isfinite(tail):
                 unit *= 1e-6
                 continue
@@ -125,6 +126,23 @@ class SeriesExpander:
 def _first_unit(point: Point, span: float) -> float:
     moving = (point.sizes > 0) & (point.speeds > 0)
     return float((point.sizes[moving] / point.speeds[moving]).clip(1e-6 * span).min(initial=span))
+
+
+def _hidden_growth_limit(terms: np.ndarray, tolerance: Tolerance, point: Point) -> float:
+    """How far to trust a sum with an instability that is still too small for its error estimate.
+
+    Far out, a rational sum of a growing exponential is bounded, so all its orders agree there.
+    """
+    if len(terms) < 4:
+        return np.inf
+    early = terms[1:4] * tolerance.norm.scales
+    products = tolerance.norm.gathered(early[:2] @ early.T).sum(axis=0).tolist()
+    (first, first_second, _), (_, second, second_third) = products
+    if min(first, first_second, second, second_third) <= 0:
+        return np.inf
+    growth = min(2 * first_second / first, 3 * second_third / second)
+    hidden = first**0.5 < 1e3 * growth * tolerance.allowed(point.sizes).max()
+    return len(terms) / 2 / growth if hidden else np.inf
 
 
 def _cochelin_reach(sizes: np.ndarray, tolerance: Tolerance) -> float:

@@ -16,6 +16,7 @@ class Expansion:
     Attributes:
         valid_until: The time up to which the error estimate is within tolerance.
         blind: Whether the estimate saw nothing, so that only residuals can vouch for the step.
+        terms: The Taylor terms, if the sum is made of them.
     """
 
     start: float
@@ -25,6 +26,7 @@ class Expansion:
     order: int
     valid_until: float
     blind: bool = False
+    terms: np.ndarray | None = None
 
     def __call__(self, time: float, derivative: int = 0) -> np.ndarray:
         """The state or one of its time derivatives."""

@@ -66,7 +66,7 @@ def entrywise_tolerance(rtol: float, atol: np.ndarray) -> Callable[[np.ndarray],
     def tolerance(state: np.ndarray) -> Tolerance:
         scales = atol + rtol * np.abs(state)
         if not positive:  # an entry that is exactly zero has no relative error
-            scales = np.where(scales > 0, scales, 1e-20 * scales.max() or 1e-100).clip(1e-300)
+            scales = np.where(scales > 0, scales, 1e-20 * scales.max() or 1e-30).clip(1e-300)
         weights = root / scales
         weighted = weights * state
         size = float(weighted @ weighted) ** 0.5

@@ -1,5 +1,6 @@
 """Watches a run, and says so when it is slow or has stalled."""
 
+import math
 import warnings
 
 import numpy as np
@@ -12,24 +13,47 @@ _PATIENCE = 50
 _SLOW_RUN = 3000
 _STALL_WINDOW = 1000
 _HOPELESS_RUN = 1e9
+_CHATTERING_RUN = 1e4
 
 
 class ProgressMonitor:
-    """Judges the steps that error control has chosen. All ranks reach the same verdict."""
+    """Judges the steps that error control has chosen. All ranks reach the same verdict.
+
+    Attributes:
+        cut_by_switch: Set before `observe` if a change of branch took most of the step away.
+    """
 
     def __init__(self, stiffness_remedy: str) -> None:
         self._remedy = stiffness_remedy
-        self._stiff_steps = 0
+        self.cut_by_switch = False
+        self._stiff_steps = self._chattering_steps = 0
         self._warned = False
         self._window: list[float] = []
 
-    def observe(self, before: Point, after: Point, tolerance: Tolerance, end: float) -> None:
+    def observe(
+        self,
+        before: Point,
+        after: Point,
+        tolerance: Tolerance,
+        end: float,
+        terms: np.ndarray | None = None,
+    ) -> None:
         """Warns once of stiffness; raises `StepFailure` if the end is out of reach."""
         step = after.time - before.time
         self._check_stall(step, before.time, end)
-        if self._warned or end == np.inf:
-            return
         remaining = (end - after.time) / step
+        cut, self.cut_by_switch = self.cut_by_switch, False
+        in_place = cut and (step * after.speeds <= 10 * tolerance.allowed(after.sizes)).all()
+        self._chattering_steps = self._chattering_steps + 1 if in_place else 0
+        if self._chattering_steps >= _PATIENCE and remaining > _CHATTERING_RUN:
+            raise StepFailure(
+                f"A branch switches back and forth at t = {before.time:.9g}, every {step:.2g}: the "
+                "solution slides along a jump in the equation. Smooth the jump, for example with "
+                "tanh(x / width) for sign(x).",
+                before.time,
+            )
+        if self._warned or cut or end == np.inf:
+            return
         if remaining <= _SLOW_RUN and not self._stiff_steps:
             return
         # A step limited by accuracy changes the rate a good deal; one held by stability does not.
@@ -37,6 +61,8 @@ class ProgressMonitor:
         only_noise = step * after.speeds <= 1e3 * tolerance.allowed(after.sizes)
         small_change = step * after.speeds <= 0.05 * after.sizes
         stiff = ((steady_rate & small_change) | only_noise).all()
+        if stiff and terms is not None:
+            stiff = _fastest_is_negligible(terms, tolerance, after)
         self._stiff_steps = self._stiff_steps + 1 if stiff else max(self._stiff_steps - 3, 0)
         if self._stiff_steps >= _PATIENCE and remaining > _SLOW_RUN:
             self._warned = True
@@ -60,6 +86,17 @@ class ProgressMonitor:
                 f"and atol. Otherwise the problem is very stiff. {self._remedy}",
                 time,
             )
+
+
+def _fastest_is_negligible(terms: np.ndarray, tolerance: Tolerance, point: Point) -> bool:
+    """Whether the last terms are those of an exponential about as small as the tolerance."""
+    order = len(terms) - 1
+    sizes = tolerance.norm(terms[-3::2]) / tolerance.allowed(point.sizes)
+    early, late = sizes.max(axis=1).tolist()
+    if not (early and late):
+        return False
+    log_rate = (math.log(late) - math.log(early) + math.log(order * (order - 1))) / 2
+    return math.log(late) + math.lgamma(order + 1) - order * log_rate < math.log(10)
 
 
 def warn_on_first_rank(message: str, category: type[Warning], norm: Norm) -> None:

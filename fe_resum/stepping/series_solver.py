@@ -4,6 +4,7 @@ import re
 import sys
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from numbers import Real
 from time import perf_counter
 from typing import Any
@@ -117,7 +118,9 @@ class SeriesSolver(OdeSolver):
         self._pieces = _EVENT_PIECES if _has_events(sys._getframe(1)) else 1
         self._to_report: list[float] = []
         span = abs(t_bound - t0) if np.isfinite(t_bound) else 1.0
-        found = trace(_forward(fun, sign, vectorized), sign * t0, self.y, span)
+        found = trace(_in_loop_time(fun, sign, vectorized), sign * t0, self.y, span)
+        if sign < 0:
+            found = replace(found, rate=found.graph.negate(found.rate))
         if mass is not None:
             found = found.followed_by(factorised(mass, self.n))
             self.nlu = self.stats.factorizations = 1
@@ -188,10 +191,10 @@ class SeriesOutput(DenseOutput):
         return sign**order * (values if t.ndim else values[:, 0])
 
 
-def _forward(fun: Callable[..., Any], sign: float, vectorized: bool) -> Callable[..., Any]:
+def _in_loop_time(fun: Callable[..., Any], sign: float, vectorized: bool) -> Callable[..., Any]:
     def forward(t: Any, y: Any) -> Any:
         y = y[:, np.newaxis] if vectorized else y
-        return fun(t, y) if sign > 0 else -1.0 * np.asarray(fun(-t, y))
+        return fun(sign * t, y)
 
     return forward
 

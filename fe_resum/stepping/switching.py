@@ -73,8 +73,15 @@ def _first_hidden_change(values: np.ndarray) -> float:
     """The first fraction of the step at which the interpolated values have changed sign."""
     with np.errstate(invalid="ignore"):
         near = values[:, np.abs(values).min(axis=0) < np.ptp(values, axis=0) / 2]
-    changed = np.zeros(len(FINE), dtype=bool)
+    first = np.inf
     for start in range(0, near.shape[1], _CHUNK):
         chunk = near[:, start : start + _CHUNK]
-        changed |= (interpolated(chunk) * chunk[0] < 0).any(axis=1)
-    return float(FINE[changed].min(initial=np.inf))
+        fine = interpolated(chunk) * np.sign(chunk[0])
+        first = FINE[(fine < 0).any(axis=1)].min(initial=first)
+        # A parabola through each minimum finds a dip that falls between the fine points.
+        rows, columns = np.nonzero((fine[1:-1] < fine[:-2]) & (fine[1:-1] <= fine[2:]))
+        left, middle, right = (fine[rows + i, columns] for i in range(3))
+        shifts = (left - right) / (2 * ((left - middle) + (right - middle)))
+        dips = middle + shifts * (right - left) / 4 < 0
+        first = (FINE[rows + 1] + shifts * (FINE[1] - FINE[0]))[dips].min(initial=first)
+    return float(first)

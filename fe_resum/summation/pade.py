@@ -108,7 +108,8 @@ def _windows(columns: np.ndarray, order: int, fitted: int) -> np.ndarray:
     if fitted == 1:
         return columns[:, : order + 1]
     windows = columns[:, np.arange(fitted)[:, np.newaxis] + np.arange(order + 2 - fitted)]
-    windows /= np.abs(windows[..., 1:]).max(axis=(0, 2), keepdims=True, initial=1e-300)
+    windows[..., 0] = 0  # a denominator never reaches the first term
+    windows /= np.abs(windows).max(axis=(0, 2), keepdims=True, initial=1e-300)
     return windows.reshape(-1, windows.shape[2])
 
 
