@@ -10,13 +10,16 @@ _RANK_TOLERANCE = 4 * np.finfo(float).eps
 _INDEPENDENT = 1e-14
 _REAL_POLE_SLOPE = 0.02
 _POLE_MARGIN = 0.98
+# With a denominator of full degree even the first term's weight is inexact. Slow modes then err
+# with one sign in every step, which adds up to 25 times the tolerance on the heat equation.
+_EXACT_TERMS = 2
 
 
 class PadeSum(WeightedSum):
     """The sum of `s**k * D[N - 1 - k](s) / D[N - 1](s) * u[k]` over k < N.
 
-    `D[m]` is the denominator cut after degree m. Its coefficients make the last term as nearly
-    as possible a combination of those before; the error estimate is the change from order N - 1.
+    `D[m]` is the denominator, of degree N - 3, cut after degree m. It makes the last term nearly
+    a combination of those before; the error estimate is the change from order N - 1.
     Few independent entries cannot fix many coefficients that way, so there the last several terms
     are fitted and left out of the numerator. For one entry that is the classical approximant.
     """
@@ -66,7 +69,8 @@ class _Approximant:
 
     def __init__(self, columns: np.ndarray, order: int, count: int, fitted: int) -> None:
         self._denominator = np.zeros(count, dtype=columns.dtype)
-        self._denominator[: order + 1 - fitted] = _denominator(_windows(columns, order, fitted))
+        denominator = _denominator(_windows(columns, order, fitted))
+        self._denominator[: len(denominator)] = denominator
         power, term = np.indices((count, count))
         product = np.where(term <= power, self._denominator[power - term], 0)
         self._numerators = np.where(power <= max(order - fitted, 1), product, 0)
@@ -106,7 +110,7 @@ def _fitted_terms(order: int, rank: int) -> int:
 def _windows(columns: np.ndarray, order: int, fitted: int) -> np.ndarray:
     """The terms up to each fitted one, stacked so that one denominator must serve them all."""
     if fitted == 1:
-        return columns[:, : order + 1]
+        return columns[:, min(_EXACT_TERMS, max(order - 2, 0)) : order + 1]
     windows = columns[:, np.arange(fitted)[:, np.newaxis] + np.arange(order + 2 - fitted)]
     windows[..., 0] = 0  # a denominator never reaches the first term
     windows /= np.abs(windows).max(axis=(0, 2), keepdims=True, initial=1e-300)
