@@ -28,7 +28,12 @@ _HOMES = {
     "Dt": "fem.time_derivative",
     "dirichletbc": "fem.dirichlet",
     "Event": "fem.events",
+    "SteadyState": "fem.steady",
+    "Maximum": "fem.maximum",
     "Stepper": "fem.stepper",
+    "Probe": "equations.probe",
+    "stream_function": "equations.flow_fields",
+    "vorticity": "equations.flow_fields",
     "NavierStokes": "equations.navier_stokes",
     "read_mesh": "io.meshes",
 }

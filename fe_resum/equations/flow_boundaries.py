@@ -11,45 +11,75 @@ from dolfinx import mesh as dolfinx_mesh
 from fe_resum.errors import OptionError
 from fe_resum.fem.boundary import BoundaryData
 from fe_resum.fem.step import write
-from fe_resum.parallel import raised_together
+from fe_resum.parallel import on_any_rank, raised_together
 
 OpenBoundary = tuple[np.ndarray, Any]
 
 
+def checked_facets(facets: Any, mesh: Any, name: str) -> np.ndarray:
+    """The owned ones among the user's boundary facets, of which there must be some. Collective."""
+    exterior = exterior_facets(mesh)
+    index_map = mesh.topology.index_map(mesh.topology.dim - 1)
+    with raised_together(mesh.comm):
+        facets = np.asarray(facets)
+        count = index_map.size_local + index_map.num_ghosts
+        if facets.ndim != 1 or (
+            len(facets) and (facets.dtype.kind not in "iu" or max(facets) >= count)
+        ):
+            raise OptionError(
+                f"{name} needs an array of facet indices, as from data.facets(name) or "
+                "locate_entities_boundary."
+            )
+        facets = np.unique(facets[facets < index_map.size_local]).astype(np.int32)
+        if not np.isin(facets, exterior).all():
+            raise OptionError(f"{name} was given interior facets. Give boundary facets.")
+    if not on_any_rank(mesh.comm, len(facets) > 0):
+        raise OptionError(f"{name} has no facets. Check its tag.")
+    return facets
+
+
 def checked_open_boundaries(pairs: Sequence[Any] | None, mesh: Any) -> list[OpenBoundary]:
     """The user's pairs as owned boundary facets and UFL; the later wins an overlap. Collective."""
-    exterior = _exterior_facets(mesh)
-    owned = mesh.topology.index_map(mesh.topology.dim - 1).size_local
-    checked: list[OpenBoundary] = []
     with raised_together(mesh.comm):
-        for pair in pairs or []:
-            try:
-                facets, pressure = np.asarray(pair[0], dtype=np.int32), ufl.as_ufl(pair[1])
-                valid = len(pair) == 2 and facets.ndim == 1 and pressure.ufl_shape == ()
-            except (TypeError, ValueError, IndexError):
-                valid = False
-            if not valid:
-                raise OptionError(
-                    "open_boundaries must be a list of (facets, pressure): an array of facet "
-                    "indices, and a number or scalar UFL."
-                )
-            facets = np.unique(facets[facets < owned])
-            if not np.isin(facets, exterior).all():
-                raise OptionError("An open boundary holds interior facets. Give boundary facets.")
-            checked = [(np.setdiff1d(f, facets), p) for f, p in checked] + [(facets, pressure)]
-    for index, (facets, _) in enumerate(checked):
-        if not mesh.comm.allreduce(len(facets)):
-            raise OptionError(f"Open boundary {index} has no facets of its own. Check its tag.")
+        try:
+            given = [(f, ufl.as_ufl(p)) for f, p in ([] if pairs is None else pairs)]
+            valid = all(pressure.ufl_shape == () for _, pressure in given)
+        except (TypeError, ValueError):
+            valid = False
+        if not valid:
+            raise OptionError(
+                "open_boundaries must be a list of (facets, pressure): an array of facet "
+                "indices, and a number or scalar UFL."
+            )
+    checked: list[OpenBoundary] = []
+    for index, (facets, pressure) in enumerate(given):
+        facets = checked_facets(facets, mesh, f"Open boundary {index}")
+        checked = [(np.setdiff1d(f, facets), p) for f, p in checked] + [(facets, pressure)]
     return checked
+
+
+def check_open(boundaries: Sequence[OpenBoundary], permeable: np.ndarray, comm: Any) -> None:
+    """Refuses a pressure that would have no effect. Collective."""
+    for index, (facets, _) in enumerate(boundaries):
+        if not on_any_rank(comm, np.isin(facets, permeable).any()):
+            raise OptionError(
+                f"The pressure on open boundary {index} would have no effect: each of its facets "
+                "has a condition on the normal velocity, or a later pressure. Remove one of them."
+            )
+
+
+def facet_measure(mesh: Any, parts: Sequence[np.ndarray]) -> ufl.Measure:
+    """A measure whose subdomain i is the i-th of some disjoint arrays of boundary facets."""
+    facets = np.concatenate([np.empty(0, np.int32), *parts])
+    numbers = np.repeat(np.arange(len(parts), dtype=np.int32), [len(part) for part in parts])
+    order = np.argsort(facets)
+    tags = dolfinx_mesh.meshtags(mesh, mesh.topology.dim - 1, facets[order], numbers[order])
+    return ufl.Measure("ds", mesh, subdomain_data=tags)
 
 
 def traction(boundaries: Sequence[OpenBoundary], test: Any, mesh: Any) -> Any:
     """The pressures' term in the momentum equation."""
-    facets = np.concatenate([np.empty(0, np.int32), *(facets for facets, _ in boundaries)])
-    numbers = np.repeat(np.arange(len(boundaries), dtype=np.int32), [len(f) for f, _ in boundaries])
-    order = np.argsort(facets)
-    tags = dolfinx_mesh.meshtags(mesh, mesh.topology.dim - 1, facets[order], numbers[order])
-    ds, normal = ufl.Measure("ds", mesh, subdomain_data=tags), ufl.FacetNormal(mesh)
+    ds, normal = facet_measure(mesh, [facets for facets, _ in boundaries]), ufl.FacetNormal(mesh)
     return sum(p * ufl.dot(normal, test) * ds(i) for i, (_, p) in enumerate(boundaries))
 
 
@@ -57,7 +87,7 @@ def permeable_facets(space: fem.FunctionSpace, boundary: BoundaryData) -> np.nda
     """The owned boundary facets on which the normal velocity is not fixed. Collective."""
     mesh = space.mesh
     topology, dimension = mesh.topology, mesh.topology.dim
-    facets = _exterior_facets(mesh)
+    facets = exterior_facets(mesh)
     free = fem.Function(space)
     write(~boundary.fixed, free)
     kind = fem.IntegralType.exterior_facet
@@ -72,7 +102,8 @@ def permeable_facets(space: fem.FunctionSpace, boundary: BoundaryData) -> np.nda
     return facets[(free_axes * normals).sum(axis=1) > 1e-8 * normals.sum(axis=1)]
 
 
-def _exterior_facets(mesh: Any) -> np.ndarray:
+def exterior_facets(mesh: Any) -> np.ndarray:
+    """The owned boundary facets. Collective."""
     dimension = mesh.topology.dim
     mesh.topology.create_connectivity(dimension - 1, dimension)
     mesh.topology.create_connectivity(dimension, dimension - 1)

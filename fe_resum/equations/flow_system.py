@@ -24,7 +24,11 @@ _POWER_ITERATIONS = 20
 
 
 class FlowSystem(FormSystem):
-    """The state is the velocity; the pressure comes with each rate."""
+    """The state is the velocity; the pressure comes with each rate.
+
+    Attributes:
+        permeable: The owned boundary facets on which the normal velocity is free.
+    """
 
     stiffness_remedy = (
         "Viscosity on the smallest cells sets it: try order=20 or a mesh without very small "
@@ -45,8 +49,8 @@ class FlowSystem(FormSystem):
     ) -> None:
         super().__init__(form, u, t, None, bcs, options, settings, compile_options)
         self._comm = u.function_space.mesh.comm
-        self._permeable = permeable_facets(u.function_space, self.boundary)
-        closed = not on_any_rank(self._comm, len(self._permeable) > 0)
+        self.permeable = permeable_facets(u.function_space, self.boundary)
+        closed = not on_any_rank(self._comm, len(self.permeable) > 0)
         self._projection_arguments = p.function_space, closed, settings, compile_options
         self.inverse = DarcyProjection(self, *self._projection_arguments)
         check_data(self.data, [p], u.function_space.mesh)
@@ -55,6 +59,11 @@ class FlowSystem(FormSystem):
         super().start(time)
         self.inverse.check_balance(time)
         self.inverse.check_balance(time, of_rate=True)
+
+    @property
+    def acceleration(self) -> np.ndarray:
+        """The last rate."""
+        return self._origin[2]
 
     def has_rate_of(self, state: np.ndarray) -> bool:
         """Whether the last rate, and so the pressure, belongs to this very array."""
@@ -78,8 +87,8 @@ class ChorinSystem(FlowSystem):
         space = self._projection_arguments[0]
         mesh = space.mesh
         conditions = []
-        for facets, pressure in [(self._permeable, 0.0), *open_boundaries]:
-            facets = np.intersect1d(facets, self._permeable)
+        for facets, pressure in [(self.permeable, 0.0), *open_boundaries]:
+            facets = np.intersect1d(facets, self.permeable)
             dofs = fem.locate_dofs_topological(space, mesh.topology.dim - 1, facets)
             conditions.append(dirichletbc(pressure, dofs, space))
         given = BoundaryData(conditions, space, t, self.clock)

@@ -10,14 +10,20 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from fe_resum.equations.flow_boundaries import checked_open_boundaries, traction
+from fe_resum.equations.boundary_force import BoundaryForce
+from fe_resum.equations.flow_boundaries import (
+    check_open,
+    checked_facets,
+    checked_open_boundaries,
+    traction,
+)
 from fe_resum.equations.flow_system import ChorinSystem, FlowSystem
+from fe_resum.equations.momentum import Momentum
 from fe_resum.errors import OptionError
 from fe_resum.fem.checks import check_form, check_state
 from fe_resum.fem.driver import Driver
 from fe_resum.fem.linear_solver import solver_settings
 from fe_resum.fem.step import write
-from fe_resum.fem.time_derivative import Dt
 from fe_resum.stepping.expander import SeriesExpander
 from fe_resum.stepping.options import StepOptions
 from fe_resum.stepping.statistics import Statistics
@@ -88,7 +94,8 @@ class NavierStokes(Driver):
         _check_projection(projection, feedback)
         mesh = u.function_space.mesh
         boundaries = checked_open_boundaries(open_boundaries, mesh)
-        form = _momentum(u, nu, force)
+        self._momentum = Momentum(u, nu, force)
+        form = self._momentum.form()
         if projection == "darcy":
             form += traction(boundaries, ufl.TestFunction(u.function_space), mesh)
         check_form(form, u)
@@ -96,16 +103,35 @@ class NavierStokes(Driver):
         compiling = {"form_compiler_options": form_compiler_options, "jit_options": jit_options}
         kind = FlowSystem if projection == "darcy" else ChorinSystem
         system = kind(form, u, p, t, bcs, options, settings, compiling)
+        check_open(boundaries, system.permeable, mesh.comm)
         if isinstance(system, ChorinSystem):
             system.split(t, boundaries, feedback)
-        self._p = p
+        self._p, self._compiling = p, compiling
+        self._forces: dict[tuple[int, ...], BoundaryForce] = {}
+        self._acceleration: np.ndarray | None = None
         super().__init__(system, t, SeriesExpander(system, chosen, options, stats), options, stats)
         stats.setup_time = perf_counter() - started
+
+    def force_on(self, facets: np.ndarray) -> np.ndarray:
+        """The fluid's force over density on boundary facets at time `t`, on every rank."""
+        key = tuple(self._comm.allgather(hash(np.asarray(facets).tobytes())))
+        if key not in self._forces:
+            owned = checked_facets(facets, self._u.function_space.mesh, "force_on")
+            self._forces[key] = BoundaryForce(self._momentum, self._p, owned, self._compiling)
+        if self._acceleration is None or self._watch.changes():
+            self.solve(float(self._t.value))
+        assert self._acceleration is not None
+        return self._forces[key](self._acceleration)
+
+    def _restart(self) -> None:
+        self._acceleration = None
+        super()._restart()
 
     def _show(self, time: float, state: np.ndarray) -> None:
         if not self._system.has_rate_of(state):
             self._loop.inspect(time, state)
         write(self._system.inverse.pressure, self._p)
+        self._acceleration = self._system.acceleration
         super()._show(time, state)
 
     def _checkpointed(self) -> dict[str, fem.Function]:
@@ -124,28 +150,6 @@ class NavierStokes(Driver):
             self._take_up_changes()
             self._system.inverse.unprojected = not scalars.get("projected")
             self._system.inverse.feedback = scalars.get("feedback", 0.0)
-
-
-def _momentum(u: fem.Function, nu: Any, force: Any) -> ufl.Form:
-    if not (
-        0 <= float(nu) < math.inf
-        if isinstance(nu, Real)
-        else isinstance(nu, ufl.classes.Expr) and nu.ufl_shape == ()
-    ):
-        raise OptionError(f"nu must be a number, zero or more, or scalar UFL, not {nu!r}.")
-    v = ufl.TestFunction(u.function_space)
-    form = (
-        ufl.inner(Dt(u) + ufl.grad(u) * u, v) + nu * ufl.inner(ufl.grad(u), ufl.grad(v))
-    ) * ufl.dx
-    if force is None:
-        return form
-    if isinstance(force, list | tuple | np.ndarray):
-        force = ufl.as_vector(list(force))
-    if getattr(force, "ufl_shape", None) != u.ufl_shape:
-        raise OptionError(f"force must be a vector of {len(u)} numbers or UFL expressions.")
-    # An integral of its own keeps a high estimated degree away from the convective term.
-    forcing = ufl.inner(force, v)
-    return form - forcing * ufl.dx(metadata={"quadrature_rule": "default"})
 
 
 def _check_spaces(u: fem.Function, p: Any) -> None:

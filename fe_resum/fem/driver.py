@@ -13,6 +13,7 @@ from dolfinx import fem
 from fe_resum.errors import OptionError
 from fe_resum.fem.events import Event, first_crossings
 from fe_resum.fem.form_system import FormSystem
+from fe_resum.fem.steady import SteadyState
 from fe_resum.fem.step import Step, write
 from fe_resum.fem.watch import Watch
 from fe_resum.parallel import raised_together
@@ -23,6 +24,7 @@ from fe_resum.stepping.options import StepOptions
 from fe_resum.stepping.statistics import Statistics
 
 StepCallback = Callable[[Step], object]
+Trigger = Event | SteadyState
 
 
 class Driver:
@@ -55,19 +57,19 @@ class Driver:
         self._restart()
 
     def solve(
-        self, end: float, *, events: Sequence[Event] = (), on_step: StepCallback | None = None
+        self, end: float, *, events: Sequence[Trigger] = (), on_step: StepCallback | None = None
     ) -> float:
         """Steps to `end`, or to a terminal event, and returns the time that `u` and `t` then hold.
 
         Args:
             end: Not before `t`. If it equals `t`, the state is only made consistent.
-            events: Crossings to stop or call back at.
+            events: Crossings to stop or call back at, or a `SteadyState`.
             on_step: Called after each step, with `u` and `t` at its end.
         """
         deque(self._run(self._checked_end(end), events, on_step, deque()), maxlen=0)
         return self._shown_time
 
-    def steps(self, end: float, *, events: Sequence[Event] = ()) -> Iterator[Step]:
+    def steps(self, end: float, *, events: Sequence[Trigger] = ()) -> Iterator[Step]:
         """Yields each step up to `end`, with `u` and `t` at its end. An event splits its step."""
         run = self._run(self._checked_end(end), events, None, deque())
         return (item for item in run if isinstance(item, Step))
@@ -76,7 +78,7 @@ class Driver:
         self,
         times: Iterable[float],
         *,
-        events: Sequence[Event] = (),
+        events: Sequence[Trigger] = (),
         on_step: StepCallback | None = None,
     ) -> Iterator[float]:
         """Yields each of the rising times, with `u` and `t` there. Steps are not cut short."""
@@ -137,12 +139,12 @@ class Driver:
     def _run(
         self,
         end: float,
-        events: Sequence[Event],
+        events: Sequence[Trigger],
         on_step: StepCallback | None,
         times: deque[float],
     ) -> Iterator[Step | float]:
-        if not isinstance(events, Sequence) or not all(isinstance(e, Event) for e in events):
-            raise OptionError("events must be a list of fe_resum.Event.")
+        if not isinstance(events, Sequence) or not all(isinstance(e, Trigger) for e in events):
+            raise OptionError("events must be a list of fe_resum.Event or SteadyState.")
         loop = self._loop
         self._take_up_changes()
         if self._shown_time != loop.time:  # an earlier run was left inside a step
@@ -162,7 +164,7 @@ class Driver:
     def _follow(
         self,
         segment: Segment,
-        events: Sequence[Event],
+        events: Sequence[Trigger],
         on_step: StepCallback | None,
         times: deque[float],
     ) -> Generator[Step | float, None, bool]:
@@ -177,7 +179,7 @@ class Driver:
 
         while start < segment.t_end:
             try:
-                stop, crossed = first_crossings(events, show, start, segment.t_end, self._comm)
+                stop, crossed = self._first_events(events, segment, start)
             except Exception:
                 show(start)
                 raise
@@ -201,6 +203,19 @@ class Driver:
                 return False
             start = stop
         return False
+
+    def _first_events(
+        self, events: Sequence[Trigger], segment: Segment, start: float
+    ) -> tuple[float, Sequence[Trigger]]:
+        """The first time in a step at which events fire, and those; or its end and none."""
+        show = partial(self._show_segment, segment)
+        crossings = [event for event in events if isinstance(event, Event)]
+        stop, crossed = first_crossings(crossings, show, start, segment.t_end, self._comm)
+        fired: list[Trigger] = [*crossed]
+        for steady in (event for event in events if isinstance(event, SteadyState)):
+            if (time := steady._reached(segment, start, stop, self._restarts)) is not None:
+                stop, fired = time, [*fired, steady] if time == stop else [steady]
+        return stop, fired
 
     def _call(self, callback: Callable[..., object] | None, argument: object) -> None:
         if callback is not None:

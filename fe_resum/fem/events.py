@@ -5,12 +5,10 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
-import ufl
-from dolfinx import fem
 from scipy.optimize import brentq
 
 from fe_resum.errors import OptionError
-from fe_resum.parallel import raised_together
+from fe_resum.fem.functional import Functional
 from fe_resum.stepping.probes import FINE, PROBES, interpolated
 
 # An event that has just fired is not found again this near the start of a step.
@@ -44,29 +42,17 @@ class Event:
     ) -> None:
         if direction not in (-1, 0, 1):
             raise OptionError(f"direction must be -1, 0 or 1, not {direction!r}.")
-        if isinstance(functional, ufl.Form) and not functional.arguments():
-            functional = fem.form(functional)
-        is_form = isinstance(functional, fem.Form | ufl.Form)
-        if getattr(functional, "rank", 1) if is_form else not callable(functional):
-            raise OptionError(
-                "An event needs a form without test function, such as u * dx, or a function "
-                "without arguments that returns a number."
-            )
-        self._functional = functional
+        self._functional = Functional(functional)
         self.value, self.direction, self.callback = value, direction, callback
         self.terminal = callback is None if terminal is None else terminal
         self.times: list[float] = []
 
     def _level(self, comm: Any) -> float:
         """The functional less the value, identical on every rank."""
-        is_form = isinstance(self._functional, fem.Form)
-        with raised_together(comm):
-            local = float(fem.assemble_scalar(self._functional) if is_form else self._functional())
-        values = comm.allgather(local)
-        level = (sum(values) if is_form else values[0]) - self.value
-        if not np.isfinite(level):
-            raise OptionError(f"An event's functional is {level}. Define it for every state.")
-        return level
+        measured = self._functional(comm)
+        if measured.size != 1:
+            raise OptionError(f"An event's functional must be one number, not {measured}.")
+        return measured.item() - self.value
 
 
 def first_crossings(

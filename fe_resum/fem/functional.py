@@ -1,0 +1,36 @@
+"""Numbers that the user computes from the solution."""
+
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from fe_resum.errors import OptionError
+from fe_resum.parallel import raised_together
+
+
+class Functional:
+    """A form without test function, or a function without arguments."""
+
+    def __init__(self, given: Any) -> None:
+        if isinstance(given, ufl.Form) and not given.arguments():
+            given = fem.form(given)
+        is_form = isinstance(given, fem.Form | ufl.Form)
+        if getattr(given, "rank", 1) if is_form else not callable(given):
+            raise OptionError(
+                "A functional must be a form without test function, such as u * dx, or a function "
+                "without arguments that returns a number."
+            )
+        self._given, self._is_form = given, is_form
+
+    def __call__(self, comm: Any) -> np.ndarray:
+        """The present value, identical on every rank. Collective."""
+        with raised_together(comm):
+            local = fem.assemble_scalar(self._given) if self._is_form else self._given()
+            local = np.array(local, dtype=float)
+        values = comm.allgather(local)
+        value = np.asarray(sum(values) if self._is_form else values[0])
+        if not np.isfinite(value).all():
+            raise OptionError(f"A functional is {value}. Define it for every state.")
+        return value
