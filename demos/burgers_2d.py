@@ -3,8 +3,6 @@
 python demos/burgers_2d.py
 """
 
-from mpi4py import MPI
-
 import common
 import numpy as np
 from dolfinx import fem, mesh
@@ -20,7 +18,7 @@ parser.add_argument("--nu", type=common.positive, default=0.02, help="viscosity"
 options = parser.parse_args()
 
 domain = mesh.create_rectangle(
-    MPI.COMM_WORLD, [(0, 0), (0.5, 0.5)], [options.cells] * 2, diagonal=mesh.DiagonalType.crossed
+    common.COMM, [(0, 0), (0.5, 0.5)], [options.cells] * 2, diagonal=mesh.DiagonalType.crossed
 )
 V = fem.functionspace(domain, ("Lagrange", 2, (2,)))
 u, v = fem.Function(V, name="velocity"), TestFunction(V)

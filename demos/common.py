@@ -13,6 +13,10 @@ from pathlib import Path
 from types import TracebackType
 from typing import Any
 
+# Before MPI and NumPy, so that it can tell them to share the cores among the ranks.
+import fe_resum as fr
+
+# isort: split
 from mpi4py import MPI
 
 import numpy as np
@@ -20,7 +24,6 @@ from dolfinx import fem, geometry, io
 from tqdm import tqdm
 from ufl import Form
 
-import fe_resum as fr
 from fe_resum.io.pictures import save_picture
 from fe_resum.parallel import raised_together
 

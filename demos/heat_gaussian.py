@@ -3,8 +3,6 @@
 python demos/heat_gaussian.py
 """
 
-from mpi4py import MPI
-
 import common
 import numpy as np
 from dolfinx import fem, mesh
@@ -16,7 +14,7 @@ parser = common.Parser(__doc__, end=1.0)
 parser.add_argument("--cells", type=common.count, default=30, help="cells along each side")
 options = parser.parse_args()
 
-domain = mesh.create_rectangle(MPI.COMM_WORLD, [(-2, -2), (2, 2)], [options.cells] * 2)
+domain = mesh.create_rectangle(common.COMM, [(-2, -2), (2, 2)], [options.cells] * 2)
 V = fem.functionspace(domain, ("Lagrange", 1))
 domain.topology.create_connectivity(1, 2)
 edge = fem.locate_dofs_topological(V, 1, mesh.exterior_facet_indices(domain.topology))
@@ -34,5 +32,5 @@ stepper = fr.Stepper(F, u, t, bcs=bcs, **common.stepper_options(options))
 run = common.Run(options, stepper, t, [u])
 run.solve()
 
-peak = domain.comm.allreduce(u.x.array.max(initial=0.0), MPI.MAX)
+peak = max(domain.comm.allgather(u.x.array.max(initial=0.0)))
 run.finish({"peak temperature": peak, "heat left": common.integral(u * dx)}, {"temperature": u})

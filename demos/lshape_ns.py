@@ -5,8 +5,6 @@ mpirun -n 4 python demos/lshape_ns.py
 Any 2D or 3D mesh will do that has the boundaries "inlet", "outlet" and "walls".
 """
 
-from mpi4py import MPI
-
 import common
 import numpy as np
 from dolfinx import fem
@@ -19,7 +17,7 @@ parser.add_argument("--nu", type=common.positive, default=0.01, help="viscosity"
 parser.add_argument("--projection", choices=["chorin", "darcy"], default="chorin", help="method")
 options = parser.parse_args()
 
-data = fr.read_mesh(options.mesh, MPI.COMM_WORLD, refine=options.refine)
+data = fr.read_mesh(options.mesh, common.COMM, refine=options.refine)
 domain, dimension = data.mesh, data.mesh.topology.dim
 
 # Taylor-Hood elements. The fluid starts at rest.

@@ -19,6 +19,7 @@ from dolfinx.io.utils import distribute_entity_data
 
 from fe_resum.errors import MeshError, OptionError
 from fe_resum.io.elements import SHAPES, Elements, degree_of, merge
+from fe_resum.io.first_rank import on_first_rank
 from fe_resum.io.gmsh_files import read_gmsh
 from fe_resum.io.xdmf_files import read_xdmf
 from fe_resum.parallel import raised_together
@@ -81,15 +82,15 @@ def read_mesh(
     """
     path = Path(path)
     _check_options(path, refine, size_factor, geometric_dimension)
-    layout = None
-    arrays: list[np.ndarray] = []
-    with raised_together(comm):
-        if comm.rank == 0:
-            try:
-                layout, arrays = _prepare(_read(path, refine, size_factor), geometric_dimension)
-            except (MeshError, OSError, SyntaxError, ValueError, LookupError) as error:
-                cause = getattr(error, "strerror", None) or str(error)
-                raise MeshError(f"Cannot read the mesh {path}: {cause.rstrip('.')}.") from error
+
+    def load() -> tuple[_Layout, list[np.ndarray]]:
+        try:
+            return _prepare(_read(path, refine, size_factor), geometric_dimension)
+        except (MeshError, OSError, SyntaxError, ValueError, LookupError) as error:
+            cause = getattr(error, "strerror", None) or str(error)
+            raise MeshError(f"Cannot read the mesh {path}: {cause.rstrip('.')}.") from error
+
+    layout, arrays = on_first_rank(comm, load) or (None, [])
     layout, empty = comm.bcast((layout, [array[:0] for array in arrays]))
     return _distribute(comm, layout, *(arrays or empty))
 

@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx import fem, plot
 
 from fe_resum.errors import Error
-from fe_resum.parallel import raised_together
+from fe_resum.io.first_rank import on_first_rank
 
 if TYPE_CHECKING:
     import pyvista
@@ -27,8 +27,7 @@ def gather(function: fem.Function) -> "pyvista.UnstructuredGrid | None":
     values = nodal.x.array.reshape(-1, space.dofmap.index_map_bs)
     owned = mesh.topology.index_map(mesh.topology.dim).size_local
     pieces = mesh.comm.gather((plot.vtk_mesh(space), values) if owned else None)
-    with raised_together(mesh.comm):
-        return _join([piece for piece in pieces if piece]) if mesh.comm.rank == 0 else None
+    return on_first_rank(mesh.comm, lambda: _join([piece for piece in pieces if piece]))
 
 
 def save_picture(
@@ -50,9 +49,7 @@ def save_picture(
     """
     grids = {title: gather(function) for title, function in fields.items()}
     comm = next(iter(fields.values())).function_space.mesh.comm
-    with raised_together(comm):
-        if comm.rank == 0:
-            _draw(path, grids, contours, show_mesh)
+    on_first_rank(comm, lambda: _draw(path, grids, contours, show_mesh))
 
 
 def _pyvista() -> Any:
@@ -106,7 +103,8 @@ def _panel(
     levels = 3 if grid.n_cells < 5000 else 1
     surface = surface.extract_surface(nonlinear_subdivision=levels, algorithm="dataset_surface")
     values = surface["values"] if is_scalar else np.linalg.norm(surface["values"], axis=1)
-    low, high = float(values.min()), float(values.max())
+    rounding = 1e-12 * np.abs(values).max()
+    low, high = (float(v) if abs(v) > rounding else 0.0 for v in (values.min(), values.max()))
     if dimension == 1 and high > low:
         surface.points[:, 1] = 0.7 * extent[0] * (values - low) / (high - low)
     signed = min(-low, high) > 0.1 * (high - low)
@@ -147,16 +145,19 @@ def _panel(
 
 
 def _streamlines(surface: Any) -> Any:
-    """Short streamlines through a grid of points."""
+    """Short streamlines through evenly spread points."""
     joined = surface.clean(tolerance=1e-9, absolute=False)
     low, high = joined.points.min(axis=0), joined.points.max(axis=0)
-    spacing = np.sqrt(np.prod((high - low)[:2]) / 150)
-    axes = [np.arange(low[k] + spacing / 2, high[k], spacing) for k in (0, 1)]
-    seeds = np.stack(np.meshgrid(*axes, [0.0]), axis=-1).reshape(-1, 3)
+    count = 150
+    spacing = np.sqrt(np.prod((high - low)[:2]) / count)
+    # A golden-ratio lattice is even, yet has no rows for a flow along an axis to follow.
+    steps = np.arange(count) + 0.5
+    fractions = np.column_stack([steps / count, steps * (5**0.5 - 1) / 2 % 1, 0 * steps])
+    seeds = low + fractions * (high - low)
     return joined.streamlines_from_source(
         _pyvista().PolyData(seeds),
         vectors="values",
-        max_length=2.5 * spacing,
+        max_length=1.5 * spacing,
         step_unit="l",
         initial_step_length=spacing / 20,
         integrator_type=4,

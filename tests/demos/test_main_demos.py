@@ -78,7 +78,7 @@ def test_lshape_on_four_ranks_without_a_display(mpirun, tmp_path, monkeypatch):
     found = summary(run)
     assert (found["time"], found["ranks"]) == (2, 4)
     assert found["steps"] <= 40
-    assert found["kinetic energy"] == pytest.approx(LSHAPE_ENERGY, rel=0.05)
+    assert found["kinetic energy"] == pytest.approx(LSHAPE_ENERGY, rel=0.005)
     assert result.stdout.count("kinetic energy") == 1
     assert "t = 2 of 2" in result.stderr
     assert len(frame_times(run / "pressure.pvd")) == 21
