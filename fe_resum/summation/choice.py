@@ -22,6 +22,11 @@ def choose_summation(summation: str | Summation) -> Summation:
     if isinstance(summation, str):
         if summation in SUMMATIONS:
             return SUMMATIONS[summation]
+        if summation == "shifted":
+            raise OptionError(
+                "summation='shifted' needs the matrices of a linear form, so only Stepper takes "
+                "it. Use 'pade' here."
+            )
     elif callable(summation) and summation not in (Borel, Factorial, Meijer):
         return summation
     raise OptionError(

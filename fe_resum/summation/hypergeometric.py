@@ -24,11 +24,13 @@ class Effort:
         accuracy: The relative error allowed.
         floor: The absolute error allowed, if that is more.
         parameters: mpmath, slow with many, is not asked about functions with more upper parameters.
+        crosses_cuts: Whether to go on past a singularity, which for a solution in time is its end.
     """
 
     accuracy: float = 1e-14
     floor: float = 0.0
     parameters: float = math.inf
+    crosses_cuts: bool = True
 
 
 class MeijerSeries:
@@ -106,7 +108,7 @@ class _Approximant:
         given = terms[: self.span + 1]
         if errors[end - self.span - 1] <= allowed and np.isfinite(terms[:end]).all():
             value = terms[:end].sum()
-        elif len(self._parameters[0]) <= effort.parameters:
+        elif self._within(effort, t):
             from fe_resum.summation.meijer_function import hypergeometric_term
 
             value = self.first * hypergeometric_term(
@@ -120,6 +122,14 @@ class _Approximant:
         if abs(value - given.sum()) > doubt and min(np.real([0, *self._parameters[1]])) < 0:
             return math.nan
         return _polynomial(self.head, t, derivative) + value
+
+    def _within(self, effort: Effort, t: float) -> bool:
+        upper, lower, rate = self._parameters
+        if len(upper) > effort.parameters:
+            return False
+        if effort.crosses_cuts or len(upper) <= len(lower) or abs(np.angle(rate)) > 1e-6:
+            return True
+        return len(upper) == len(lower) + 1 and abs(rate) * np.float64(t) ** self.stride < 0.99
 
     @cached_property
     def _parameters(self) -> tuple[list, list, complex]:

@@ -35,7 +35,7 @@ class Meijer:
         # A step gains too little from a slow G function; lowering the order is far cheaper.
         if self._is_vector(terms, tolerance.norm):
             return VectorSum(terms, tolerance, Effort(accuracy, parameters=0))
-        return EntrySum(terms, tolerance, Effort(accuracy, parameters=3))
+        return EntrySum(terms, tolerance, Effort(accuracy, parameters=3, crosses_cuts=False))
 
     def _bare_sum(self, terms: np.ndarray, tolerance: Tolerance) -> "EntrySum | VectorSum":
         kind = VectorSum if self._is_vector(terms, tolerance.norm) else EntrySum
