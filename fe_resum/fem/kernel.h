@@ -11,6 +11,7 @@ typedef struct {
 
 typedef struct {
   int64_t block_count, block_size, points, input_count, output_count, instruction_count;
+  int64_t fixed_size, term_size; /* a block holds its fixed data, then term after term */
   const Stencil *inputs, *outputs;
   const Instruction *tape;
   double *blocks, *shared;

@@ -132,6 +132,8 @@ class PointKernel:
         description = {
             "block_count": program.blocks.shape[0],
             "block_size": program.blocks.shape[1],
+            "fixed_size": program.layout.fixed_size,
+            "term_size": program.layout.term_size,
             "points": len(self._points.weights),
             "inputs": inputs,
             "input_count": len(inputs),

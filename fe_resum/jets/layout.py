@@ -26,6 +26,8 @@ class Layout:
     Attributes:
         given: Nodes whose values come from outside.
         computed: The other nodes, in running order.
+        fixed_size: Entries at the start of a block that hold nodes which do not vary.
+        term_size: Entries for each term after those.
         slopes: The slope of each elementary function that varies.
     """
 
@@ -69,6 +71,7 @@ class Layout:
         # Stored term by term, so that the first k terms of a block are one run of memory.
         history = [node for node in nodes if node in remembered and node not in self.places]
         stride = sum(self.lengths[node] for node in history)
+        self.fixed_size, self.term_size = self.block_size, stride
         for node in history:
             self.places[node] = Place(False, self.block_size, stride)
             self.block_size += self.lengths[node]

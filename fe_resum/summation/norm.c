@@ -2,29 +2,32 @@
 
 #include <math.h>
 
-enum { ROWS = 192 }; /* a block of 21 columns stays in the first-level cache */
+typedef double Vector __attribute__((vector_size(64), may_alias));
+enum { VECTORS = 12, ROWS = 8 * VECTORS }; /* two columns of a block fit in the registers */
+
+static inline double dot(const Vector *a, const Vector *b) {
+  Vector parts[3] = {{0}};
+  for (int i = 0; i < VECTORS; i++) parts[i % 3] += a[i] * b[i];
+  Vector s = parts[0] + parts[1] + parts[2];
+  return ((s[0] + s[4]) + (s[1] + s[5])) + ((s[2] + s[6]) + (s[3] + s[7]));
+}
 
 /* Householder reflections that fold a block of rows into the triangle. */
 static void absorb(int count, double block[][ROWS], double *r) {
   for (int j = 0; j < count; j++) {
-    double *restrict v = block[j];
-    double below = 0;
-#pragma omp simd reduction(+ : below) simdlen(32)
-    for (int i = 0; i < ROWS; i++) below += v[i] * v[i];
+    Vector v[VECTORS];
+    for (int i = 0; i < VECTORS; i++) v[i] = ((Vector *)block[j])[i];
+    double below = dot(v, v);
     if (below < 1e-290) continue;
     double top = r[j * count + j];
     double diagonal = -copysign(sqrt(top * top + below), top);
     double head = top - diagonal, factor = 1 / (diagonal * head);
     r[j * count + j] = diagonal;
     for (int k = j + 1; k < count; k++) {
-      double *restrict column = block[k];
-      double dot = 0;
-#pragma omp simd reduction(+ : dot) simdlen(32)
-      for (int i = 0; i < ROWS; i++) dot += v[i] * column[i];
-      dot = (dot + head * r[j * count + k]) * factor;
-      r[j * count + k] += dot * head;
-#pragma omp simd simdlen(32)
-      for (int i = 0; i < ROWS; i++) column[i] += dot * v[i];
+      Vector *column = (Vector *)block[k];
+      double weight = (dot(v, column) + head * r[j * count + k]) * factor;
+      r[j * count + k] += weight * head;
+      for (int i = 0; i < VECTORS; i++) column[i] += weight * v[i];
     }
   }
 }
@@ -36,7 +39,12 @@ void triangular_factor(const double *terms, int count, int64_t length, const int
     int rows = size - first < ROWS ? size - first : ROWS;
     for (int j = 0; j < count; j++) {
       const double *term = terms + j * length;
-      for (int i = 0; i < rows; i++) block[j][i] = scales[first + i] * term[entries[first + i]];
+      if (size == length)
+        for (int i = 0; i < rows; i++) block[j][i] = scales[first + i] * term[first + i];
+      else
+        for (int i = 0; i < rows; i++) block[j][i] = scales[first + i] * term[entries[first + i]];
+      for (int i = 0; size == length && i < ROWS; i += 8)
+        __builtin_prefetch(term + first + ROWS + i);
       for (int i = rows; i < ROWS; i++) block[j][i] = 0;
     }
     absorb(count, block, r);
