@@ -19,7 +19,6 @@ _JOINING = "column_stack concatenate dstack hstack stack vstack"
 _LINEAR: dict[Any, tuple[int | str, ...]] = {
     **dict.fromkeys([np.cumsum, np.gradient, np.trace, np.trapezoid, np.average], (0,)),
     **dict.fromkeys([np.convolve, np.correlate, np.kron], (0, 1)),
-    np.linalg.solve: (1,),
     np.bincount: (1, "weights"),
 }
 
@@ -122,6 +121,10 @@ def _like(value: Any, a: Traced, dtype: Any = None, order: Any = "K", *, shape: 
     return result
 
 
+def _fill_diagonal(a: Traced, val: Any) -> None:
+    np.fill_diagonal(a.slots, a.lift(val).slots)
+
+
 def _copyto(dst: Any, src: Any, *, where: Any = True) -> None:
     dst[...] = np.where(where, src, dst)
 
@@ -143,6 +146,7 @@ FUNCTIONS.update(
         np.pad: _pad,
         np.diff: _diff,
         np.copyto: _copyto,
+        np.fill_diagonal: _fill_diagonal,
         np.zeros_like: partial(_like, 0.0),
         np.empty_like: partial(_like, 0.0),
         np.ones_like: partial(_like, 1.0),

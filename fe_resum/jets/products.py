@@ -1,6 +1,7 @@
 """Reductions and products of traced arrays."""
 
 import math
+import operator
 import string
 from collections.abc import Callable
 from functools import partial, reduce
@@ -42,7 +43,7 @@ def _row_sums(rows: Traced) -> Traced:
     return apply_matrix(sparse.csr_array(parts, shape=(count, rows.size)), rows, (count,))
 
 
-def _in_pairs(ufunc: np.ufunc, rows: Traced) -> Traced:
+def _in_pairs(ufunc: np.ufunc, rows: Any) -> Traced:
     if not rows.shape[1]:
         return rows.lift(ufunc.reduce(np.empty(rows.shape), axis=1))
     while (half := rows.shape[1] // 2) > 0:
@@ -98,7 +99,7 @@ def _outer(ufunc: np.ufunc, a: Any, b: Any) -> Any:
 
 
 def _tensordot_in_full(axes: Any, a: Traced, b: Traced) -> Any:
-    left, right = (range(a.ndim - axes, a.ndim), range(axes)) if np.isscalar(axes) else axes
+    left, right = (range(a.ndim - axes, a.ndim), range(axes)) if isinstance(axes, int) else axes
     left, right = normalize_axis_tuple(left, a.ndim), normalize_axis_tuple(right, b.ndim)
     first, second = string.ascii_lowercase[: a.ndim], list(string.ascii_uppercase[: b.ndim])
     for i, j in zip(left, right, strict=True):
@@ -134,26 +135,50 @@ def _einsum_in_full(subscripts: str, *operands: Traced) -> Any:
     for indices, operand in zip(inputs.split(","), operands, strict=True):
         present = "".join(c for c in every if c in indices)
         slots = np.einsum(f"{indices}->{present}", operand.slots)
-        absent = [i for i, c in enumerate(every) if c not in indices]
+        absent = tuple(i for i, c in enumerate(every) if c not in indices)
         factors.append(operand.moved(np.expand_dims(slots, absent)))
     # Varying factors first: their product is the costly one, and is then the smallest.
-    product = reduce(np.multiply, sorted(factors, key=lambda factor: not factor.live))
+    product = reduce(operator.mul, sorted(factors, key=lambda factor: not factor.live))
     return np.sum(product, axis=tuple(range(len(output), len(every))))
 
 
 def _cross(a: Any, b: Any, *, axis: int = -1) -> Any:
-    a, b = (np.moveaxis(v, axis, -1) for v in traced_together(a, b))
+    a, b = (v.moved(np.moveaxis(v.slots, axis, -1)) for v in traced_together(a, b))
     if a.shape[-1] != 3 or b.shape[-1] != 3:
         refuse("np.cross takes vectors of three entries. Write a[0] * b[1] - a[1] * b[0]")
     after, before = [1, 2, 0], [2, 0, 1]
     return np.moveaxis(a[..., after] * b[..., before] - a[..., before] * b[..., after], -1, axis)
 
 
+def _solve(a: Any, b: Any) -> Any:
+    if first_traced(a) is None:
+        return _multilinear(np.linalg.solve, None, a, b)
+    a, b = traced_together(a, b)
+    if a.ndim != 2 or b.ndim > 2:
+        refuse("np.linalg.solve takes one varying matrix at a time. Loop over them")
+    # Gram-Schmidt, since it needs no pivots and so is smooth wherever the matrix is regular.
+    columns, rows = np.column_stack([a, b]), []
+    for _ in range(len(a)):
+        first, rest = columns[:, 0], columns[:, 1:]
+        rows.append(np.sum(first[:, None] * rest, axis=0) / np.sum(first * first))
+        columns = rest - first[:, None] * rows[-1]
+    solution: list[Any] = []
+    for row in reversed(rows):
+        known = sum(factor * x for factor, x in zip(row, solution, strict=False))
+        solution.insert(0, row[len(solution) :] - known)
+    return np.stack(solution).reshape(b.shape)
+
+
+def _inverse(a: Traced) -> Any:
+    return _solve(a, np.eye(len(a)))
+
+
 def _scatter(ufunc: np.ufunc, a: Traced, indices: Any, b: Any) -> None:
     targets = np.arange(a.size).reshape(a.shape)[indices]
     parts = np.ones(targets.size), (targets.ravel(), np.arange(targets.size))
     matrix = sparse.coo_array(parts, shape=(a.size, targets.size))
-    amounts = np.broadcast_to(traced_together(a, b)[1], targets.shape)
+    a, b = traced_together(a, b)
+    amounts = b.moved(np.broadcast_to(b.slots, targets.shape))
     a[...] = ufunc(a, apply_matrix(matrix, amounts, a.shape))
 
 
@@ -161,14 +186,15 @@ def _along_first_axis(rule: Any, array: Traced, axis: Any = 0, **options: Any) -
     return rule(array, axis, **options)
 
 
-for _ufunc, _functions in {
+_REDUCTIONS: dict[np.ufunc, list[Any]] = {
     np.add: [np.sum],
     np.multiply: [np.prod],
     np.maximum: [np.max, np.amax],
     np.minimum: [np.min, np.amin],
     np.logical_and: [np.all],
     np.logical_or: [np.any],
-}.items():
+}
+for _ufunc, _functions in _REDUCTIONS.items():
     _rule = partial(_reduced, _row_sums if _ufunc is np.add else partial(_in_pairs, _ufunc))
     FUNCTIONS.update(dict.fromkeys(_functions, _rule))
     FUNCTIONS[_ufunc.reduce] = partial(_along_first_axis, _rule)
@@ -178,6 +204,8 @@ FUNCTIONS.update(
     {
         np.mean: partial(_reduced, lambda rows: _row_sums(rows) / rows.shape[1]),
         np.linalg.norm: _norm,
+        np.linalg.solve: _solve,
+        np.linalg.inv: _inverse,
         np.dot: _dot,
         np.inner: partial(_dot, inner=True),
         np.vdot: lambda a, b: np.dot(np.ravel(a), np.ravel(b)),

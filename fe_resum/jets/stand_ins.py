@@ -37,6 +37,7 @@ def standing_in(table: Slots, *, constructors: bool) -> Iterator[None]:
     replacements: list[tuple[Any, str, Callable[[_Call], _Call]]] = [
         *((np, name, _converter) for name in ("array", "asarray", "asanyarray")),
         (np, "ascontiguousarray", _converter),
+        *((np.linalg, name, _taking_lists) for name in ("solve", "inv")),
         (type(np.r_), "__getitem__", _row_builder),
         (sparse.csr_array, "__matmul__", _product),
         (sparse.csr_matrix, "__mul__", _product),
@@ -65,6 +66,15 @@ def _converter(original: _Call) -> _Call:
         return array.moved(original(array.slots, **options))
 
     return convert
+
+
+def _taking_lists(original: _Call) -> _Call:
+    def call(*arguments: Any, **options: Any) -> Any:
+        if first_traced(arguments) is not None:
+            arguments = tuple(map(np.asarray, arguments))
+        return original(*arguments, **options)
+
+    return call
 
 
 def _constructor(original: _Call, table: Slots) -> _Call:

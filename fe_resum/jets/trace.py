@@ -9,8 +9,9 @@ import numpy as np
 
 import fe_resum.jets.arrays  # noqa: F401  (fills in the rules of array functions)
 from fe_resum.errors import OptionError, UnsupportedFormError
-from fe_resum.jets.graph import Graph, Node, evaluate
+from fe_resum.jets.graph import Graph, Node, ancestry, evaluate
 from fe_resum.jets.slots import Slots
+from fe_resum.jets.stairs import Stairs
 from fe_resum.jets.stand_ins import standing_in
 from fe_resum.jets.traced import Traced, lift, refuse
 
@@ -28,6 +29,10 @@ class Trace:
     state: Node
     rate: Node
     constants: dict[Any, np.ndarray]
+
+    def stairs(self) -> list[Stairs]:
+        """The keys of the inputs that jump at known times."""
+        return [node.payload for node in ancestry([self.rate]) if isinstance(node.payload, Stairs)]
 
     def followed_by(self, function: Callable[[np.ndarray], np.ndarray]) -> "Trace":
         """The trace with a linear function, which keeps the size, applied to its rate."""
@@ -113,6 +118,7 @@ def _checked(found: Trace, samples: list[tuple[float, np.ndarray, np.ndarray]]) 
     sizes = np.max([np.where(np.isfinite(rate), abs(rate), 0) for _, _, rate in samples], axis=0)
     for time, state, expected in samples:
         inputs = found.constants | {"time": time, "state": state}
+        inputs |= {stairs: stairs(time) for stairs in found.stairs()}
         with np.errstate(all="ignore"):
             error = np.abs(evaluate([found.rate], inputs.get)[0] - expected)
         if (np.isfinite(expected) & ~(error <= _AGREEMENT * (sizes + 1e-4 * sizes.max()))).any():

@@ -11,7 +11,7 @@ from fe_resum.errors import UnsupportedFormError
 from fe_resum.jets.graph import Node
 from fe_resum.jets.slots import Slots
 
-# What each ufunc and array function does to traced arrays; `ufuncs` and `arrays` fill these in.
+# What each ufunc and array function does to traced arrays; the other modules fill them in.
 UFUNCS: dict[Any, Callable[..., Any]] = {}
 FUNCTIONS: dict[Any, Callable[..., Any]] = {}
 
@@ -216,8 +216,7 @@ def _dispatch(rules: dict[Any, Any], key: Any, arguments: Any, options: Any, nam
         return rules[key](*arguments, **options)
     reason = (
         f"NumPy's or SciPy's `{name}` has no series here. Write it with arithmetic, elementary "
-        "functions and np.where (a periodic switch is np.sin(2 * np.pi * t / period) > 0), or, if "
-        "it is linear, wrap it in fe_resum.linear"
+        "functions and np.where, or, if it is linear, wrap it in fe_resum.linear"
     )
     if first_traced(list(options.values())) is not None or any(
         isinstance(a, list | tuple) and first_traced(a) is not None for a in arguments

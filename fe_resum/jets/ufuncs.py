@@ -28,7 +28,7 @@ def pointwise(build: Callable[..., Node], *values: Any, boolean: bool = False) -
     operands = traced_together(*values)
     table = operands[0].table
     # NumPy lays this out as it would the result, which decides whether `ravel` gives a view.
-    result = np.asarray(reduce(np.bitwise_or, [operand.slots for operand in operands], 0))
+    result = np.asarray(sum(operand.slots for operand in operands))
     slots = [np.broadcast_to(operand.slots, result.shape) for operand in operands]
     if result.size <= _FEW and not any("state" in n.kinds for s in slots for n in table.owners(s)):
         for index in np.ndindex(result.shape):
@@ -85,15 +85,6 @@ def _select(condlist: Any, choicelist: Any, default: Any = 0) -> Any:
     return default
 
 
-def _interp(x: Any, xp: Any, fp: Any) -> Any:
-    knots = np.asarray(xp, dtype=float)
-    result = fp[0] + 0 * x
-    for i in range(len(knots) - 1):
-        slope = (fp[i + 1] - fp[i]) / (knots[i + 1] - knots[i])
-        result = np.where(x > knots[i], fp[i] + slope * (x - knots[i]), result)
-    return np.where(x > knots[-1], fp[-1], result)
-
-
 def _without_options(rule: Callable[..., Any], *inputs: Any, dtype: Any = None) -> Any:
     result = rule(*inputs)
     return result if dtype is None else result.astype(dtype)
@@ -142,5 +133,5 @@ _RULES: dict[Any, Callable[..., Any]] = {
     scipy.special.expit: lambda a: (1 + np.tanh(a / 2)) / 2,
 }
 UFUNCS.update({ufunc: partial(_without_options, rule) for ufunc, rule in _RULES.items()})
-FUNCTIONS.update({np.where: where, np.clip: clip, np.select: _select, np.interp: _interp})
+FUNCTIONS.update({np.where: where, np.clip: clip, np.select: _select})
 FUNCTIONS[np.polyval] = lambda p, x: reduce(lambda total, term: total * x + term, p, 0 * x)

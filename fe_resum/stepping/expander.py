@@ -50,8 +50,8 @@ class SeriesExpander:
         terms, unit, tail = self._scaled_terms(point, tolerance.norm, min(unit, 1e3 * span))
         self._latest = point.time, unit, terms, tolerance.norm
         if self._is_steady(point, terms, tolerance, span):
-            total = ConstantSum(point.state)
-            return Expansion(point.time, unit, total, tolerance, self._order, point.time + span)
+            steady = ConstantSum(point.state)
+            return Expansion(point.time, unit, steady, tolerance, self._order, point.time + span)
 
         started = perf_counter()
         share = replace(
@@ -103,7 +103,7 @@ class SeriesExpander:
         raise StepFailure(
             f"The solution has no Taylor series at t = {point.time:.9g}: its terms are not finite. "
             "Look for a root, power, logarithm or quotient whose argument is zero there, and "
-            "regularise it.",
+            "regularise it; or for an exp that overflows, and use tanh.",
             point.time,
         )
 

@@ -13,7 +13,6 @@ from scipy.sparse.linalg import splu
 from fe_resum.errors import OptionError
 from fe_resum.summation.norm import Norm, Tolerance
 
-
 _TINY = sys.float_info.min
 
 

@@ -46,6 +46,8 @@ class OdeSystem(System):
         watched = signs + [node for node in of_time if node.operation != "sign"]
         self._clock = TimeFunctions(graph, time, watched, 0, self._inputs.get) if watched else None
         self._clear_from = self._clear_until = self._start = np.nan
+        self._stairs = trace.stairs()
+        self._level_until = -np.inf
 
         self._series = SolutionSeries(graph, time, trace.state, rate, order)
         self._functions: list[PointFunction] = [self._series]
@@ -53,7 +55,6 @@ class OdeSystem(System):
             self.has_switches = True
             self._functions.append(PointFunction(graph, time, trace.state, switches))
         self._rate = np.empty(0)
-        self._entered = False
 
     def tolerance(self, state: np.ndarray) -> Tolerance:
         return self._tolerance(state)
@@ -74,11 +75,17 @@ class OdeSystem(System):
 
     def enter(self, time: float, state: np.ndarray) -> bool:
         self._start = time
-        changed, self._entered = not self._entered, True
-        if self._clock is not None and not self._is_clear(time):
+        changed = self._level_until < np.inf and just_after(time) >= self._level_until
+        if changed:
+            self._level_until = np.inf
+            for stairs in self._stairs:
+                self._inputs[stairs], until = stairs.ahead(just_after(time))
+                self._level_until = min(self._level_until, until)
+        if self._clock is not None and (changed or not self._is_clear(time)):
             self._clear_until = np.nan
-            if self._clock.enter(time):
+            if self._clock.enter(time) or changed:
                 changed = True
+                self._clock.update()
                 signs = self._clock.series(time, 0.0, 0)[:, 0]
                 self._inputs.update(zip((n.payload for n in self._branches), signs, strict=False))
         if changed:
@@ -87,12 +94,13 @@ class OdeSystem(System):
         return changed
 
     def next_switch(self, end: float) -> float:
+        end = min(end, self._level_until)
         if self._clock is None:
             return end
         start = self._start
         if not self._is_clear(start) or end > self._clear_until:
             self._clock.enter(start)
-            horizon = start + _LOOK_AHEAD * (end - start)
+            horizon = min(start + _LOOK_AHEAD * (end - start), self._level_until)
             self._clear_from, self._clear_until = start, self._clock.next_switch(horizon)
         return min(end, self._clear_until)
 
@@ -110,6 +118,6 @@ def _scalars_of_time(trace: Trace) -> list[Node]:
     for node in nodes:
         if node.live and node.arguments and node.size == 1 and node.payload is None:
             plain = node.operation != "concatenate"
-            if plain and all(a in found or a.operation == "number" for a in node.arguments):
+            if plain and all(a in found or not a.live for a in node.arguments):
                 found.add(node)
     return [node for node in nodes if node in found and node is not trace.time]

@@ -67,6 +67,9 @@ class SeriesSolver(OdeSolver):
         UnsupportedFormError: `fun` cannot be traced.
     """
 
+    t: float
+    y: np.ndarray
+
     def __init__(
         self,
         fun: Callable[..., Any],

@@ -29,7 +29,7 @@ class PadeSum(WeightedSum):
         order = len(terms) - 1
         columns = self._balanced_columns()
         levelled = np.abs(columns) / np.abs(columns).max(axis=0, initial=1e-300)
-        rank = max(np.count_nonzero(levelled.max(axis=1) > _INDEPENDENT), 1)
+        rank = int((levelled.max(axis=1) > _INDEPENDENT).sum()) or 1
         # Classical approximants of an even or odd series come in equal pairs.
         lower = order - 2 if _fitted_terms(order - 2, rank) > 1 else order - 1
         self._approximants = [

@@ -96,6 +96,13 @@ def scattered(t, y):
     return rate + np.bincount(np.arange(N) // 2, weights=y, minlength=N)
 
 
+def attraction(t, y):
+    offsets = y.reshape(4, 1, 3) - y.reshape(4, 3)
+    distances = np.linalg.norm(offsets, axis=-1)
+    np.fill_diagonal(distances, 1)
+    return (offsets / distances[..., None] ** 3).sum(0).ravel()
+
+
 def by_other_names(t, y, array=np.array, sin=np.sin):
     return sin(array([y[i] * y[i - 1] for i in range(N)])) + A @ array(y)
 
@@ -112,6 +119,9 @@ TRACEABLE = [
     masked,
     scattered,
     by_other_names,
+    attraction,
+    lambda t, y: np.linalg.solve(np.roll(3 * np.eye(N), 1, 0) + np.outer(X, y) / 9, y * y),
+    lambda t, y: (np.linalg.inv([[0, 2 + y[0]], [y[1] - 3, t]]) @ y.reshape(2, 6)).ravel(),
     lambda t, y: y,
     lambda t, y: X,
     lambda t, y: 2,
@@ -145,7 +155,7 @@ TRACEABLE = [
     lambda t, y: ((y > 0) + (y > 0.2)) * y + (y < 0).astype(float) + np.heaviside(y, 0.5) * t,
     lambda t, y: y.max() * grid(y).min(axis=0).repeat(3) + np.sum(y > 0) * y + np.any(y > 9),
     lambda t, y: np.select([y < -0.3, y < 0.3], [y, y * y], t) + np.interp(y, X, X**2),
-    lambda t, y: np.interp(t, [0, 0.5, 2], [1, 3, -1]) * np.polyval([1, 2, 3], y),
+    lambda t, y: np.interp(t * t, [0, 0.5, 2], [1, 3, -1]) * np.polyval([1, 2, 3], y),
     lambda t, y: np.sin(X - t) * y + np.where(t > X, 1, y),
     lambda t, y: A @ y * (y @ A) + (grid(y) @ B).ravel() + (grid(y) @ grid(y).T @ grid(y)).ravel(),
     lambda t, y: S @ y * (y @ S) + S.dot(y) + sparse.coo_matrix(S) * y + S.tolil() @ list(y),
@@ -207,7 +217,7 @@ def added_to_plain(t, y):
         (lambda t, y: max(y[0], 0) * y, "np.maximum"),
         (lambda t, y: y[y > 0].sum() * y, "np.where"),
         (lambda t, y: X[int(t)] * y, "int()"),
-        (lambda t, y: (t % 1) * y, "periodic switch"),
+        (lambda t, y: y % 1, "only on a"),
         (lambda t, y: np.sort(y), "`sort` has no series"),
         (lambda t, y: np.fft.irfft(np.fft.rfft(y)), "fe_resum.linear"),
         (lambda t, y: (1j * y).real, "real numbers"),

@@ -89,6 +89,32 @@ def test_periodic_switch_in_time(options):
     assert solution.y[0, -1] == pytest.approx(20, rel=1e-5)
 
 
+@pytest.mark.parametrize("span", [(0, 3), (3, 0), (-0.6, 2.4)])
+@pytest.mark.parametrize(
+    ("forcing", "mean"),
+    [
+        (lambda t: np.where(t % 0.3 < 0.1, 1, 0), 1 / 3),
+        (lambda t: (1e3 - t / 0.1) % 1, 1 / 2),
+        (lambda t: np.ceil(t / 0.3) - t // 0.3, 1),
+        (lambda t: abs(t % 1 - 0.5), 1 / 4),
+    ],
+)
+def test_sawtooth_and_square_waves(span, forcing, mean):
+    solution = solve(lambda t, y: forcing(t), span, [0])
+    assert solution.y[0, -1] == pytest.approx(mean * (span[1] - span[0]), rel=1e-10)
+    assert len(solution.t) <= 33
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_tabulated_forcing_takes_one_step_for_each_knot(sign):
+    random = np.random.default_rng(0)
+    knots, values = np.sort(random.uniform(-2, 2, 200)), random.normal(size=200)
+    solution = solve(lambda t, y: np.interp(t, knots, values, left=0), (-3 * sign, 3 * sign), [0])
+    assert solution.t[::sign].tolist() == [-3, *knots, 3]
+    exact = np.trapezoid(values, knots) + values[-1] * (3 - knots[-1])
+    assert solution.y[0, -1] == pytest.approx(sign * exact, abs=1e-12)
+
+
 @pytest.mark.parametrize("summation", SUMMATIONS)
 @pytest.mark.parametrize("width", [0.3, 1e-5])
 def test_narrow_gaussian_pulse_is_not_stepped_over(summation, width):
