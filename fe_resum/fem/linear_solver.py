@@ -1,26 +1,30 @@
 """Factorises a matrix once, by a method chosen from its size and the number of ranks."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from time import perf_counter
 from typing import Any, Literal
 
 import numpy as np
 from petsc4py import PETSc
+from scipy.sparse.csgraph import connected_components
 
 from fe_resum.errors import OptionError, StepFailure
+from fe_resum.fem.direct_solver import DirectSolver, TooLarge
 from fe_resum.fem.matrices import Matrix
+from fe_resum.fem.petsc_solver import PetscSolver
 from fe_resum.parallel import on_any_rank
 from fe_resum.stepping.statistics import Statistics
 
 Kind = Literal["mass", "laplace", "general"]
 
 _LARGEST_REDUNDANT = 40_000
-_LARGEST_DIRECT = {1: np.inf, 2: 1_500_000, 3: 60_000}
-_TEST_ACCURACY = 1e-5
-_REASONS = {
-    code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.startswith("DIV")
-}
+# By dimension. Factors solve faster than iterations at every size; their set-up sets the limits.
+_MOST_NODES_PER_RANK = {1: np.inf, 2: 3_000_000, 3: 100_000}
+_LARGEST_MUMPS = {1: np.inf, 2: 3_000_000, 3: 200_000}
+_FORWARD_ERROR, _BACKWARD_ERROR = 1e-5, 1e-11
+_TIGHT = {"ksp_rtol": 1e-13, "ksp_atol": 1e-300}
 
 
 class UnsolvableMatrix(Exception):
@@ -57,108 +61,101 @@ class LinearSolver:
         kind: "mass" and "laplace" say how the matrix is conditioned, if it proves symmetric.
         settings: The user's options override the choice of method.
         name: Follows the options prefix.
+
+    Attributes:
+        method: The one that was chosen.
     """
 
     def __init__(
         self, matrix: Matrix, kind: Kind, settings: SolverSettings, name: str = ""
     ) -> None:
         self._stats = settings.stats
-        self._comm = matrix.comm
-        self._solution, self._right_side = matrix.petsc.createVecs()
-        diagonal = matrix.petsc.getDiagonal().array
-        if on_any_rank(self._comm, not np.isfinite(matrix.petsc.norm())):
+        if on_any_rank(matrix.comm, not np.isfinite(matrix.petsc.norm())):
             raise UnsolvableMatrix("has entries that are not finite")
-        for options in _methods(matrix, diagonal, kind, settings):
-            self._ksp = _configured(matrix, options, settings.prefix + name)
+        for make in _methods(matrix, kind, settings, settings.prefix + name):
+            try:
+                self.method = make()
+            except TooLarge:
+                continue
             self._stats.factorizations += 1
-            spent = self._stats.solve_time
-            with np.errstate(invalid="ignore"):
-                passed = self._passes_test(matrix, trusted=bool(settings.options))
-            self._stats.solve_time = spent
-            if passed:
+            trusted = isinstance(self.method, PetscSolver) and self.method.is_iterative
+            if (trusted and settings.options) or _passes_test(self.method, matrix):
                 return
-            self._ksp.destroy()
+            del self.method
         raise UnsolvableMatrix("is singular")
 
     def solve(self, right_side: np.ndarray) -> np.ndarray:
         """The solution, in an array that the next solve overwrites; NaN if the data are."""
         started = perf_counter()
-        self._right_side.array[:] = right_side
-        self._ksp.solve(self._right_side, self._solution)
+        solution = self.method.solve(right_side)
         self._stats.solve_time += perf_counter() - started
-        reason = self._ksp.getConvergedReason()
-        if reason < 0:
-            if not on_any_rank(self._comm, not (np.abs(right_side) < 1e140).all()):
-                raise StepFailure(
-                    f"A linear solve failed with {_REASONS.get(reason, reason)} after "
-                    f"{self._ksp.getIterationNumber()} iterations. Allow more iterations or choose "
-                    "another method in petsc_options, or leave petsc_options out."
-                )
-            self._solution.set(np.nan)
-        return self._solution.array
-
-    def _passes_test(self, matrix: Matrix, *, trusted: bool) -> bool:
-        """Whether a known solution comes back: singular matrices often factorise."""
-        if trusted and self._ksp.getType() != "preonly":
-            return True
-        right_side = np.random.default_rng(self._comm.rank).uniform(1, 2, len(self._solution.array))
-        try:
-            # The known solution is itself solved for, so its fields have their natural units.
-            known = self.solve(right_side).copy()
-            error = np.abs(self.solve(matrix @ known) - known).max(initial=0.0)
-        except (PETSc.Error, StepFailure):
-            return False
-        size = max(self._comm.allgather(np.abs(known).max(initial=0.0)))
-        return not on_any_rank(self._comm, not error < _TEST_ACCURACY * size)
+        return solution
 
 
 def _methods(
-    matrix: Matrix, diagonal: np.ndarray, kind: Kind, settings: SolverSettings
-) -> Iterator[dict[str, Any]]:
-    """PETSc options to try, the fastest first."""
-    tight = {"ksp_rtol": 1e-13, "ksp_atol": 1e-300}
-    if settings.options:
-        yield tight | settings.options
-        return
+    matrix: Matrix, kind: Kind, settings: SolverSettings, prefix: str
+) -> Iterator[Callable[[], DirectSolver | PetscSolver]]:
+    """Methods to try, the fastest first."""
     comm, size = matrix.comm, matrix.petsc.getSize()[0]
-    full_diagonal = not on_any_rank(comm, not diagonal.all())
-    definite = kind != "general" and full_diagonal and _is_symmetric(matrix)
-    if definite and size > _LARGEST_DIRECT[settings.dimension]:
-        yield tight | {"ksp_type": "cg", "pc_type": "jacobi" if kind == "mass" else "gamg"}
+    with_options = partial(partial, PetscSolver, matrix, prefix)
+    if settings.options or _has_command_line_method(prefix):
+        yield with_options(_TIGHT | (settings.options or {}))
+        return
+    symmetric, cellwise = _symmetry_and_cellwise(matrix)
+    full_diagonal = not on_any_rank(comm, not matrix.petsc.getDiagonal().array.all())
+    definite = kind != "general" and full_diagonal and symmetric
+    limit = _MOST_NODES_PER_RANK[settings.dimension] if definite and not cellwise else np.inf
+    for patience in (0.5,) if full_diagonal else (0.5, 1.0):
+        yield partial(DirectSolver, matrix, symmetric=symmetric, patience=patience, limit=limit)
+
+    gradients = _TIGHT | {"ksp_type": "cg", "ksp_max_it": 1000}
+    if definite and size > _LARGEST_REDUNDANT and kind == "mass":
+        # Cut into ranks' blocks, incomplete factors no longer pay.
+        for preconditioner in ["icc", "jacobi"] if comm.size == 1 else ["jacobi"]:
+            yield with_options(gradients | {"pc_type": preconditioner})
+    elif definite and size > _LARGEST_MUMPS[settings.dimension]:
+        yield with_options(gradients | {"pc_type": "gamg"})
+
     pivoting = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
-    methods: list[dict[str, Any]] = [pivoting]
-    small = size <= _LARGEST_REDUNDANT
-    if definite:
-        own = {"pc_type": "cholesky", "pc_factor_mat_ordering_type": "nd"}
-        methods.insert(0, own if small or comm.size == 1 else pivoting | {"pc_type": "cholesky"})
-    for method in methods:
-        if comm.size > 1 and small:
+    for method in [pivoting | {"pc_type": "cholesky"}, pivoting] if definite else [pivoting]:
+        if comm.size > 1 and size <= _LARGEST_REDUNDANT:
             method = {"pc_type": "redundant"} | {f"redundant_{k}": v for k, v in method.items()}
-        yield {"ksp_type": "preonly"} | method
+        yield with_options({"ksp_type": "preonly"} | method)
 
 
-def _is_symmetric(matrix: Matrix) -> bool:
-    vector = np.random.default_rng(matrix.comm.rank).uniform(1, 2, matrix.petsc.getLocalSize()[0])
+def _has_command_line_method(prefix: str) -> bool:
+    return any(PETSc.Options(prefix).hasName(key) for key in ("ksp_type", "pc_type"))
+
+
+def _symmetry_and_cellwise(matrix: Matrix) -> tuple[bool, bool]:
+    """Whether the matrix is symmetric, and whether it falls apart into small blocks."""
+    rows, (first, end) = matrix.rows(), matrix.petsc.getOwnershipRange()
+    vector = np.random.default_rng(matrix.comm.rank).uniform(1, 2, end - first)
     transposed = matrix.transposed_product(vector)
-    difference = np.abs(matrix @ vector - transposed)
-    return not on_any_rank(
-        matrix.comm, (difference > 1e-12 * (abs(matrix.rows()).sum(axis=1))).any()
-    )
+    uneven = (np.abs(matrix @ vector - transposed) > 1e-13 * abs(rows).sum(axis=1)).any()
+    block = rows if matrix.comm.size == 1 else rows[:, first:end]
+    count, parts = connected_components(block, connection="strong")
+    # In unlike units, one field's hold on another can be as small as rounding error.
+    one_way = count != connected_components(block, return_labels=False)
+    large = np.bincount(parts).max(initial=0) > 1000 or block.nnz < rows.nnz
+    return not on_any_rank(matrix.comm, uneven or one_way), not on_any_rank(matrix.comm, large)
 
 
-def _configured(matrix: Matrix, options: dict[str, Any], prefix: str) -> PETSc.KSP:
-    ksp = PETSc.KSP().create(matrix.comm)
-    ksp.setOperators(matrix.petsc)
-    ksp.setOptionsPrefix(prefix)
-    database = PETSc.Options(prefix)
-    # Options already there, as from the command line, win.
-    added = [key for key in options if not database.hasName(key)]
-    for key in added:
-        database[key] = options[key]
+def _passes_test(method: DirectSolver | PetscSolver, matrix: Matrix) -> bool:
+    """Whether a known solution comes back: singular matrices often factorise."""
+    comm = matrix.comm
+    right_side = np.random.default_rng(comm.rank).uniform(1, 2, matrix.petsc.getLocalSize()[0])
     try:
-        ksp.setFromOptions()
-        ksp.setUp()
-    finally:
-        for key in added:
-            del database[key]
-    return ksp
+        # The known solution is itself solved for, so its fields have their natural units.
+        known = method.solve(right_side).copy()
+        right_side = (matrix @ known).copy()
+        solution = method.solve(right_side)
+    except (PETSc.Error, StepFailure):
+        return False
+    with np.errstate(invalid="ignore", over="ignore"):
+        size = max(comm.allgather(np.abs(known).max(initial=0.0)))
+        good = np.abs(solution - known).max(initial=0.0) < _FORWARD_ERROR * size
+        if isinstance(method, DirectSolver):  # small pivots show in the residual
+            allowed = _BACKWARD_ERROR * (matrix.absolute() @ np.abs(known) + np.abs(right_side))
+            good &= (np.abs(matrix @ solution - right_side) <= allowed).all()
+    return not on_any_rank(comm, not good)

@@ -12,6 +12,7 @@ from petsc4py import PETSc
 
 from fe_resum.fem.elements import owned_size
 from fe_resum.fem.watch import Changes
+from fe_resum.parallel import on_any_rank
 
 
 class Matrix:
@@ -116,3 +117,34 @@ def rows_of(matrix: PETSc.Mat) -> scipy.sparse.csr_array:
     rows = scipy.sparse.csr_array((values, columns, starts), (len(starts) - 1, matrix.getSize()[1]))
     rows.eliminate_zeros()
     return rows
+
+
+def shared_components(
+    rows: scipy.sparse.csr_array, comm: Any
+) -> tuple[scipy.sparse.csr_array, int]:
+    """The one matrix that acts on each of 2 or 3 interleaved components, or all rows and 1.
+
+    Collective.
+    """
+    for count in (3, 2):
+        scalar = _scalar_part(rows, count)
+        if not on_any_rank(comm, scalar is None):
+            return scalar, count
+    return rows, 1
+
+
+def _scalar_part(rows: scipy.sparse.csr_array, count: int) -> scipy.sparse.csr_array | None:
+    height, width = rows.shape
+    if height % count or width % count:
+        return None
+    parts = []
+    for component in range(count):
+        part = rows[component::count]
+        if (part.indices % count != component).any():
+            return None
+        arrays = part.data, part.indices // count, part.indptr
+        parts.append(scipy.sparse.csr_array(arrays, (height // count, width // count)))
+    # Ranks' contributions to an entry are added in no fixed order.
+    rounding = 4 * np.finfo(float).eps * abs(parts[0]).sum(axis=1)
+    alike = all((abs(part - parts[0]).sum(axis=1) <= rounding).all() for part in parts[1:])
+    return parts[0] if alike else None
