@@ -57,7 +57,7 @@ class FormSystem(System):
         settings: SolverSettings,
         compile_options: dict[str, Any],
     ) -> None:
-        self._form, self._stats = form, settings.stats
+        self._form, self._stats, self._settings = form, settings.stats, settings
         self.unknowns = unknowns = Unknowns(u, t, velocity)
         self.outputs = [u] if velocity is None else [u, velocity]
         mesh = u.function_space.mesh

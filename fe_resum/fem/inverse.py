@@ -53,6 +53,11 @@ class FormInverse:
         self._values = [f.x.array[:size] for f in clock.scalariser.unknowns.derivatives]
         self._free_constants: list[tuple[FreeConstant, np.ndarray]] | None = None
 
+    @property
+    def free_constants(self) -> list[FreeConstant]:
+        """The multipliers that the factorisation found determined only up to a constant."""
+        return [constant for constant, _ in self._free_constants or []]
+
     def matrix(self) -> Matrix:
         """The matrix of the highest derivatives, before boundary conditions."""
         structure, parts = self._structure, []

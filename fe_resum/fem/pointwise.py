@@ -82,6 +82,16 @@ class PointwiseTerms:
         """Whether any branch is chosen point by point."""
         return any(kernel.has_switches for kernel in self._kernels)
 
+    @property
+    def loads(self) -> dict[int, np.ndarray]:
+        """The vector that each row of the clock multiplies; a new array after each change."""
+        return self._vectors
+
+    @property
+    def has_kernels(self) -> bool:
+        """Whether there is more than those."""
+        return bool(self._kernels)
+
     def update(self, changes: Changes) -> None:
         """Integrates or evaluates again what depends on the changes."""
         for row, data in self._load_data.items():
@@ -95,6 +105,10 @@ class PointwiseTerms:
         for row, vector in self._vectors.items():
             if weight := self._clock.terms[row, k]:
                 result += scale * weight * vector
+        self.add_kernel_term(k, result, scale)
+
+    def add_kernel_term(self, k: int, result: np.ndarray, scale: float = 1.0) -> None:
+        """Adds term k of all but the loads."""
         if not self._kernels:
             return
         self._share_unknowns()

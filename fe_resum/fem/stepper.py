@@ -12,7 +12,9 @@ from fe_resum.fem.checks import check_form, check_state
 from fe_resum.fem.driver import Driver
 from fe_resum.fem.form_system import FormSystem
 from fe_resum.fem.linear_solver import solver_settings
-from fe_resum.stepping.expander import SeriesExpander
+from fe_resum.fem.linear_system import LinearSystem
+from fe_resum.fem.shifted_expander import ShiftedExpander, check_shifted_options
+from fe_resum.stepping.expander import Expander, SeriesExpander
 from fe_resum.stepping.options import StepOptions
 from fe_resum.stepping.statistics import Statistics
 from fe_resum.summation.choice import choose_summation
@@ -28,7 +30,7 @@ class Stepper(Driver):
         t: Holds the start time, and then the time of `u`.
         bcs: Conditions from `fe_resum.dirichletbc` or `dolfinx.fem.dirichletbc`.
         velocity: Holds `u'` if the form has `Dt(Dt(u))`.
-        summation: A name, or an object such as `Borel(...)`.
+        summation: A name, or an object such as `Borel(...)`. "shifted" is for linear forms.
         order: Highest term of the series, 2 to 40; chosen from `rtol` by default.
         rtol: Relative tolerance on each field's L2 norm.
         atol: Absolute tolerance on each field's root mean square. By default a small fraction of
@@ -75,11 +77,21 @@ class Stepper(Driver):
             fixed_step=fixed_step,
             criterion=criterion,
         )
-        chosen = choose_summation(summation)
+        if summation == "shifted":
+            check_shifted_options(options)
+        else:
+            chosen = choose_summation(summation)
         check_state(u, t, velocity)
         check_form(F, u)
         settings = solver_settings(u, petsc_options, petsc_options_prefix, stats)
         compiling = {"form_compiler_options": form_compiler_options, "jit_options": jit_options}
-        system = FormSystem(F, u, t, velocity, bcs, options, settings, compiling)
-        super().__init__(system, t, SeriesExpander(system, chosen, options, stats), options, stats)
+        problem = F, u, t, velocity, bcs, options, settings, compiling
+        system: FormSystem
+        if summation == "shifted":
+            system = LinearSystem(*problem)
+            expander: Expander = ShiftedExpander(system, options, stats)
+        else:
+            system = FormSystem(*problem)
+            expander = SeriesExpander(system, chosen, options, stats)
+        super().__init__(system, t, expander, options, stats)
         stats.setup_time = perf_counter() - started

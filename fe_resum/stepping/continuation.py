@@ -113,6 +113,8 @@ class Continuation:
         if expansion.valid_until < min(wanted, begin + collapsed_step(begin)):
             return self._or_failure(None)
         end = self._system.next_switch(min(wanted, expansion.valid_until))
+        if expansion.vouched:
+            return self._or_failure(self._check.start(end, expansion(end))[0])
         if criterion == "cochelin" and not expansion.blind:
             return self._or_failure(self._check.at(expansion, end))
 

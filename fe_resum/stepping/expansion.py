@@ -17,6 +17,7 @@ class Expansion:
         valid_until: The time up to which the error estimate is within tolerance.
         blind: Whether the estimate saw nothing, so that only residuals can vouch for the step.
         terms: The Taylor terms, if the sum is made of them.
+        vouched: Whether the estimate bounds the error by itself, so that no residual is checked.
     """
 
     start: float
@@ -27,6 +28,7 @@ class Expansion:
     valid_until: float
     blind: bool = False
     terms: np.ndarray | None = None
+    vouched: bool = False
 
     def __call__(self, time: float, derivative: int = 0) -> np.ndarray:
         """The state or one of its time derivatives."""

@@ -15,8 +15,9 @@ class Statistics:
         setup_time: Analysis, compilation, assembly and the first factorisation.
         right_hand_side_time: The terms' right-hand sides.
         solve_time: Linear solves.
+        factorization_time: Factorisations by "shifted", whose matrix depends on the step.
         summation_time: Summation and step choice.
-        step_time: All of the stepping, including the three above.
+        step_time: All of the stepping, including the four above.
     """
 
     steps: int = 0
@@ -26,6 +27,7 @@ class Statistics:
     setup_time: float = 0.0
     right_hand_side_time: float = 0.0
     solve_time: float = 0.0
+    factorization_time: float = 0.0
     summation_time: float = 0.0
     step_time: float = 0.0
 
