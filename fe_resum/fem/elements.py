@@ -66,6 +66,8 @@ def basis_of(element: Any, component: int) -> Basis:
             component -= part.reference_value_size
             offset += part.dim
     if element.sub_elements:
+        # A symmetric tensor counts all its components, but uses only the first few.
+        component = min(component, element.block_size - 1)
         return Basis(
             element.sub_elements[0], 0, offset + component, element.block_size, tuple(field)
         )

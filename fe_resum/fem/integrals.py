@@ -71,7 +71,12 @@ def reference_integrand(integral: ufl.Integral) -> Any:
         do_estimate_degrees=False,
     )
     groups = data.integral_data
-    return groups[0].integrals[0].integrand() if groups else ufl.classes.Zero()
+    integrand = groups[0].integrals[0].integrand() if groups else ufl.classes.Zero()
+    domain = integral.ufl_domain()
+    if domain.topological_dimension == 1 and integral.integral_type() != "cell":
+        # UFL leaves the weight out at a point, but it is also what silences spare lanes.
+        return integrand * ufl.classes.QuadratureWeight(domain)
+    return integrand
 
 
 def quadrature_points(integral: ufl.Integral, mesh: Any) -> Points:

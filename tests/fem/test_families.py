@@ -1,0 +1,20 @@
+from mpi4py import MPI
+
+import families
+import pytest
+
+
+@pytest.mark.parametrize("name", families.FAMILIES)
+def test_exact_solution_is_reproduced(name):
+    stats = families.check(name, MPI.COMM_WORLD)
+    assert stats.factorizations <= stats.steps + stats.rejected + 5 or name == "enthalpy"
+
+
+@pytest.mark.parametrize("summation", ["taylor", "borel", "factorial"])
+@pytest.mark.parametrize("name", ["Boussinesq", "elastic wave"])
+def test_other_summations(name, summation):
+    assert families.check(name, MPI.COMM_WORLD, summation=summation).steps > 0
+
+
+def test_every_family_on_two_ranks(mpirun):
+    assert f"{len(families.FAMILIES)} families" in mpirun(2, families.__file__, timeout=500).stdout
