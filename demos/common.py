@@ -11,7 +11,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import asdict
 from pathlib import Path
 from types import TracebackType
-from typing import Any
+from typing import Any, TextIO
 
 # Before MPI and NumPy, so that it can tell them to share the cores among the ranks.
 import fe_resum as fr
@@ -225,7 +225,8 @@ class Run:
             self._saved_at = time.monotonic()
         if received:
             self._bar.close()
-            _say(f"Stopped at t = {now:g} and saved in {self.folder}. Go on with --restart.")
+            message = f"Stopped at t = {now:g} and saved in {self.folder}. Go on with --restart."
+            _say(message, sys.stderr)
             raise SystemExit(128 + int(received))
 
     @contextmanager
@@ -260,9 +261,9 @@ def _new_folder(output: Path) -> Path:
     return folder
 
 
-def _say(message: str) -> None:
+def _say(message: str, stream: TextIO | None = None) -> None:
     if COMM.rank == 0:
-        print(message, flush=True)
+        print(message, file=stream, flush=True)
 
 
 def _report(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
