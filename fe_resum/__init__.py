@@ -35,6 +35,8 @@ _HOMES = {
     "stream_function": "equations.flow_fields",
     "vorticity": "equations.flow_fields",
     "NavierStokes": "equations.navier_stokes",
+    "LevelSet": "equations.level_set",
+    "ReducedModel": "equations.reduced_model",
     "read_mesh": "io.meshes",
 }
 
@@ -52,4 +54,6 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'fe_resum' has no attribute {name!r}")
+    if _HOMES[name].startswith(("fem.", "equations.", "io.")):
+        launch.require_dolfinx()
     return getattr(import_module(f"fe_resum.{_HOMES[name]}"), name)
