@@ -5,7 +5,7 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from scipy.optimize import brentq
+from scipy.optimize import brentq, minimize_scalar
 
 from fe_resum.errors import OptionError
 from fe_resum.fem.functional import Functional
@@ -96,7 +96,18 @@ def _crossing(
     turns = np.flatnonzero(np.diff(curve[:-1]) * np.diff(curve[1:]) < 0) + 1
     turns = turns[np.abs(curve[turns]) < np.ptp(values) / 4]
     known = dict(zip(times, values, strict=True))
-    known |= {time: level(time) for time in times[0] + (times[-1] - times[0]) * FINE[turns]}
+    spacing = (times[-1] - times[0]) * (FINE[1] - FINE[0])
+    for turn in turns:
+        time, side = times[0] + (times[-1] - times[0]) * FINE[turn], np.sign(curve[turn])
+        if abs(curve[turn]) < np.ptp(values) / 1000:
+            time += (
+                spacing
+                * minimize_scalar(
+                    lambda shift, time=time, side=side: side * level(time + spacing * shift),
+                    bounds=(-1, 1),
+                ).x
+            )
+        known[time] = level(time)
     ordered = sorted(known)
     for before, after in pairwise(ordered):
         side = np.sign(known[before])

@@ -17,7 +17,7 @@ class Functional:
         if isinstance(given, ufl.Form) and not given.arguments():
             given = fem.form(given)
         is_form = isinstance(given, fem.Form | ufl.Form)
-        if getattr(given, "rank", 1) if is_form else not callable(given):
+        if getattr(given, "rank", 1) if is_form else not _is_python_function(given):
             raise OptionError(
                 "A functional must be a form without test function, such as u * dx, or a function "
                 "without arguments that returns a number."
@@ -34,3 +34,8 @@ class Functional:
         if not np.isfinite(value).all():
             raise OptionError(f"A functional is {value}. Define it for every state.")
         return value
+
+
+def _is_python_function(given: Any) -> bool:
+    # UFL expressions can be called too, with a point.
+    return callable(given) and not isinstance(given, ufl.classes.Expr)

@@ -12,7 +12,12 @@ from fe_resum.fem.factors import Factors, data_of, factors_of_tests, inputs_of, 
 from fe_resum.fem.integrals import as_form, prepared_integrals, reference_integrand
 from fe_resum.fem.scalarise import Scalariser
 from fe_resum.fem.splitting import LinearSplitter
-from fe_resum.fem.time_derivative import contains, directional_derivative, refusal
+from fe_resum.fem.time_derivative import (
+    contains,
+    directional_derivative,
+    refusal,
+    refused_if_invalid,
+)
 from fe_resum.jets.graph import Node
 
 
@@ -52,7 +57,8 @@ class Structure:
                 (self.linear, self.rest), split(integral.integrand()), strict=True
             ):
                 for part in as_form([integral.reconstruct(half)]).integrals():
-                    (integrand,) = scalariser(reference_integrand(part))
+                    with refused_if_invalid(part):
+                        (integrand,) = scalariser(reference_integrand(part))
                     pieces.append(Piece(part, factors_of_tests(scalariser.graph, integrand)))
         self._find_orders(form)
         self._analyse_matrix()

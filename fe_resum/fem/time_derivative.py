@@ -1,5 +1,7 @@
 """`Dt`, and its elimination by the chain rule."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import ufl
@@ -48,6 +50,16 @@ def refusal(cause: str, term: Any, remedy: str) -> UnsupportedFormError:
     text = " ".join(str(term).split())
     shown = text if len(text) <= 300 else text[:300] + " ..."
     return UnsupportedFormError(f"{cause}:\n    {shown}\n{remedy}")
+
+
+@contextmanager
+def refused_if_invalid(term: Any) -> Iterator[None]:
+    """Turns UFL's own complaints about a term into a refusal that shows it."""
+    try:
+        yield
+    except (ValueError, NotImplementedError) as error:
+        remedy = "Correct the term so that dolfinx.fem.form would take it, with real numbers."
+        raise refusal(f"UFL cannot process a term ({error})", term, remedy) from error
 
 
 def contains(expression: Any, *terminals: Any) -> bool:
@@ -101,7 +113,8 @@ class Unknowns:
             untouched = all(a is b for a, b in zip(operands, node.ufl_operands, strict=True))
             return node if untouched else node._ufl_expr_reconstruct_(*operands)
 
-        return expanded(map_expr_dag(visit, expression, compress=False))
+        with refused_if_invalid(expression):
+            return expanded(map_expr_dag(visit, expression, compress=False))
 
     def _time_derivative(self, operand: Any, written: Any) -> Any:
         self._refuse_jumps(operand, written)

@@ -3,12 +3,13 @@
 import numpy as np
 
 from fe_resum.stepping.expansion import Expansion, Point
-from fe_resum.stepping.probes import FINE, PROBES, interpolated
+from fe_resum.stepping.probes import FINE, PROBES, interpolated, root
 from fe_resum.stepping.residual import ResidualCheck, collapsed_step
 
 # Errors at switches all have one sign, and a moving front makes one in every step.
 _SWITCH_SHARE = 0.05
 _CHUNK = 4096
+_FEW_CHANGES = 8
 
 
 class SwitchWalk:
@@ -20,7 +21,7 @@ class SwitchWalk:
         self._signs = np.empty(0)
 
     def suspect_times(self, begin: float, end: float) -> list[float]:
-        """Times to probe: the last before any branch changes, then later ones. Empty if none does."""
+        """Times to probe: the last before any branch changes, then later ones; or none."""
         times = begin + (end - begin) * PROBES
         times[-1] = end
         values = np.array([self._check.switch_values(self._expansion, time) for time in times])
@@ -30,8 +31,9 @@ class SwitchWalk:
         first = float(self._expansion.tolerance.norm.gathered(np.array(first)).min())
         if first == np.inf:
             return []
-        inserted = [begin + (end - begin) * first] if first not in PROBES else []
-        return [times[PROBES < first][-1], *inserted, *times[PROBES >= first]]
+        inserted = begin + (end - begin) * np.append(self._between_changes(values), first)
+        last_before = times[first > PROBES][-1]
+        return [last_before, *(t for t in np.union1d(times, inserted) if last_before < t <= end)]
 
     def last_good(self, times: list[float]) -> Point | float:
         """The furthest point, or time, that the share of the tolerance pays for."""
@@ -56,6 +58,21 @@ class SwitchWalk:
             if spent > _SWITCH_SHARE / 3:
                 break
         return best
+
+    def _between_changes(self, values: np.ndarray) -> np.ndarray:
+        """Fractions between close changes: one may open a window that the next one closes."""
+        cells, entries = np.nonzero(np.sign(values[:-1]) * np.sign(values[1:]) < 0)
+        # Entries that are alike but for rounding need only one search.
+        with np.errstate(all="ignore"):
+            guesses = cells + 1 / (1 - values[cells + 1, entries] / values[cells, entries])
+        chosen = np.unique(guesses.round(11), return_index=True)[1][:_FEW_CHANGES]
+        roots = np.full(_FEW_CHANGES, np.inf)
+        roots[: len(chosen)] = [
+            root(values[:, entries[i]], PROBES[cells[i]], PROBES[cells[i] + 1]) for i in chosen
+        ]
+        roots = np.unique(self._expansion.tolerance.norm.gathered(roots).round(11))
+        roots = roots[roots < np.inf][:_FEW_CHANGES]
+        return (roots[:-1] + roots[1:]) / 2
 
     def _branches_hold(self, time: float) -> bool:
         if self._expansion.blind:

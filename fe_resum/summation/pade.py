@@ -13,6 +13,7 @@ _POLE_MARGIN = 0.98
 # With a denominator of full degree even the first term's weight is inexact. Slow modes then err
 # with one sign in every step, which adds up to 25 times the tolerance on the heat equation.
 _EXACT_TERMS = 2
+_AMPLITUDE_WEIGHT = 10.0
 
 
 class PadeSum(WeightedSum):
@@ -32,6 +33,9 @@ class PadeSum(WeightedSum):
         rank = int((levelled.max(axis=1) > _INDEPENDENT).sum()) or 1
         # Classical approximants of an even or odd series come in equal pairs.
         lower = order - 2 if _fitted_terms(order - 2, rank) > 1 else order - 1
+        if _fitted_terms(order, rank) == 1:
+            # Stiff errors die out, but one in the slowest mode's amplitude stays for good.
+            self.amplitude_weight = _AMPLITUDE_WEIGHT
         self._approximants = [
             _Approximant(columns, n, order + 1, _fitted_terms(n, rank)) for n in (order, lower)
         ]

@@ -13,7 +13,13 @@ _FINE = np.linspace(0, 1, 17)[1:]
 
 
 class WeightedSum(ABC):
-    """Finds its reach from the terms' triangular factors: no vector work or message per trial."""
+    """Finds its reach from the terms' triangular factors: no vector work or message per trial.
+
+    Attributes:
+        amplitude_weight: How many times over an error along the solution itself counts.
+    """
+
+    amplitude_weight = 0.0
 
     def __init__(self, terms: np.ndarray, tolerance: Tolerance) -> None:
         self.terms = terms
@@ -44,6 +50,9 @@ class WeightedSum(ABC):
             # Large terms that cancel leave their rounding errors behind.
             rounding = np.finfo(float).eps * (self._term_sizes @ np.abs(weights[0]).T)
             errors = np.maximum(norms[1:].max(axis=0), rounding)
+            if self.amplitude_weight:
+                along = np.abs(np.vecdot(coordinates[0], coordinates[1])) / norms[0]
+                errors = np.maximum(errors, self.amplitude_weight * np.nan_to_num(along))
         return self.tolerance.excess(errors.T, norms[0].T)
 
     def reach(self, limit: float) -> float:

@@ -38,13 +38,13 @@ class Heat:
     def stepper(self, **options):
         return fr.Stepper(self.form, self.u, self.t, self.bcs, **options)
 
+    def matrices(self):
+        w, v = ufl.TrialFunction(self.space), self.v
+        return [fem.assemble_matrix(fem.form(a * dx)) for a in (w * v, inner(grad(w), grad(v)))]
+
     def exact(self):
         """The matrix exponential's solution from the present state and data. Serial only."""
-        w, v = ufl.TrialFunction(self.space), self.v
-        mass, stiffness = (
-            fem.assemble_matrix(fem.form(a * dx)).to_dense()
-            for a in (w * v, inner(grad(w), grad(v)))
-        )
+        mass, stiffness = (matrix.to_dense() for matrix in self.matrices())
         stiffness *= self.conductivity.value
         free = np.setdiff1d(np.arange(len(mass)), self.dofs)
         block = np.ix_(free, free)
