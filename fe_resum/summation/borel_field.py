@@ -7,6 +7,7 @@ import numpy as np
 import scipy
 
 from fe_resum import native
+from fe_resum.summation.drift import drift_factor
 from fe_resum.summation.norm import Tolerance
 from fe_resum.summation.search import search_reach
 
@@ -32,7 +33,7 @@ class BorelSum:
         self.tolerance = tolerance
         self.order = sum(degrees) + 1
         terms = np.ascontiguousarray(terms, dtype=np.result_type(terms, float))
-        self.start = terms[0]
+        self.start, self._first_terms = terms[0], terms[:2]
         parts = terms.view(float)
         points = points or self.order // 2 + self.order % 2
         if direction:
@@ -69,10 +70,15 @@ class BorelSum:
             rough -= best
             best += self.start
         sizes, errors = self.tolerance.norm(both)
-        return self.tolerance.excess(errors, sizes)
+        drift = drift_factor(s, self._first_sizes, self.tolerance.rtol, self.order)
+        return self.tolerance.excess(errors * drift[:, np.newaxis], sizes)
 
     def reach(self, limit: float) -> float:
         return search_reach(self.excess, limit, max(self.order - 1, 2))
+
+    @functools.cached_property
+    def _first_sizes(self) -> np.ndarray:
+        return self.tolerance.norm(self._first_terms)
 
 
 class _Table:

@@ -9,6 +9,7 @@ import numpy as np
 
 from fe_resum.errors import OptionError
 from fe_resum.summation.borel import check_direction
+from fe_resum.summation.drift import drift_factor
 from fe_resum.summation.norm import Tolerance
 from fe_resum.summation.weighted import WeightedSum
 
@@ -70,7 +71,11 @@ class FactorialSum(WeightedSum):
     def error_weights(self, s: np.ndarray) -> np.ndarray:
         # The functions fall ever more slowly with n, so the tail outweighs its first term.
         tails = np.abs(self._functions(s)[:, self._late].T * (1 + self._shifts[-1] * s))
+        tails *= self._drift(s)
         return tails[:, :, np.newaxis] * self._expansion[self._late, np.newaxis]
+
+    def _drift(self, s: np.ndarray) -> np.ndarray:
+        return drift_factor(s, self._term_sizes[:, :2].T, self.tolerance.rtol, len(self.terms) - 1)
 
     def _kept(self, weights: np.ndarray) -> np.ndarray:
         return weights if np.iscomplexobj(self.terms) else weights.real
@@ -105,11 +110,11 @@ class FactorialSum(WeightedSum):
             norms = np.sqrt(np.vecdot(coordinates, coordinates).real)
             allowed = self.tolerance.allowed(np.maximum(sizes[:, 0], 0.1 * unit * sizes[:, 1]))
             worst = (norms / allowed[:, np.newaxis, np.newaxis]).max(axis=0)
-            excess = np.log(worst[:, :, np.newaxis] * tails + 1e-300).max(axis=1)
+            excess = (worst[:, :, np.newaxis] * tails).max(axis=1) * self._drift(unit * _LENGTHS)
+            excess[np.isnan(excess)] = np.inf
         # Compare the spacings at the first length that none of them passes.
-        least = np.where(np.isnan(excess), np.inf, excess).min(axis=0)
-        column = min(np.count_nonzero(least < 0), len(_LENGTHS) - 1)
-        return float(_SPACINGS[np.nan_to_num(excess[:, column], nan=np.inf).argmin()] / unit)
+        column = min(np.count_nonzero(excess.min(axis=0) < 1), len(_LENGTHS) - 1)
+        return float(_SPACINGS[excess[:, column].argmin()] / unit)
 
 
 @functools.cache

@@ -238,7 +238,7 @@ def test_exact_numbers_give_a_float(summation):
         (lambda: fr.resum([[1, 2], [3], [4]]), "one shape"),
         (lambda: fr.resum(["1", "2", "3"]), "sequence of numbers"),
         (lambda: fr.resum([1, None, 3]), "sequence of numbers"),
-        (lambda: fr.resum([1, 2, 3], "shifted"), "only for Stepper"),
+        (lambda: fr.resum([1, 2, 3], "shifted"), "only Stepper"),
         (lambda: fr.resum([1, 2, 3], "Borel"), "'borel', 'factorial', 'meijer'"),
         (lambda: fr.resum([1, 2, 3], fr.Borel), r"Borel\(\)"),
         (lambda: fr.resum([1, 2, 3])(1j), "real and finite"),

@@ -6,6 +6,7 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+import scipy
 import stepper_cases
 import ufl
 from dolfinx import fem, mesh
@@ -18,7 +19,7 @@ NAMES = ["borel", "factorial", "meijer"]
 
 @pytest.fixture(scope="module")
 def exact():
-    return stepper_cases.ExactHeat(12)
+    return stepper_cases.ExactHeat(10)
 
 
 @pytest.mark.parametrize("summation", NAMES)
@@ -41,17 +42,17 @@ def test_heat_meets_the_tolerance_in_fewer_steps_than_taylor(exact, summation, r
     ids=str,
 )
 def test_heat_with_options(summation):
-    error, _ = stepper_cases.run(stepper_cases.ExactHeat(5), summation, rtol=1e-6, order=12)
+    error, _ = stepper_cases.run(stepper_cases.ExactHeat(4), summation, rtol=1e-6, order=12)
     assert error <= 1e-5
 
 
 def test_heat_on_two_ranks(mpirun, exact):
-    found = json.loads(mpirun(2, stepper_cases.__file__, 2, 12).stdout)
+    found = json.loads(mpirun(2, stepper_cases.__file__, 2, 10).stdout)
     assert len(found) == 6
     assert max(error for error, _ in found.values()) <= 1e-6
     for name in NAMES:
         alone = stepper_cases.run(exact, name, rtol=1e-7)[1].steps
-        assert abs(found[f"{name} 12"][1] - alone) <= 3
+        assert abs(found[f"{name} 10"][1] - alone) <= 3
 
 
 @pytest.mark.parametrize("summation", NAMES)
@@ -86,3 +87,14 @@ def test_no_sum_steps_over_a_blow_up(summation, rate):
     assert solution.status == -1
     assert "blows up" in solution.message
     assert solution.t[-1] == pytest.approx(1, abs=1e-6)
+
+
+@pytest.mark.parametrize("summation", ["borel", "factorial"])
+def test_errors_do_not_pile_up_over_many_stiff_steps(summation):
+    cells, end, rtol = 200, 0.05, 1e-5
+    matrix = scipy.sparse.diags([1.0, -2.0, 1.0], [-1, 0, 1], (cells - 1, cells - 1)) * cells**2
+    start = np.exp(-200 * (np.arange(1, cells) / cells - 0.4) ** 2)
+    options = {"summation": summation, "order": 8, "rtol": rtol, "atol": 0}
+    found = solve_ivp(lambda t, y: matrix @ y, (0, end), start, fr.SeriesSolver, **options).y[:, -1]
+    expected = scipy.linalg.expm(end * matrix.toarray()) @ start
+    assert np.linalg.norm(found - expected) <= 2 * rtol * np.linalg.norm(expected)
