@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -53,6 +54,8 @@ class Forcing:
     ) -> tuple[dict[Hashable, np.ndarray], float]:
         """Each load's Chebyshev coefficients, and the time they hold for: at most `length`."""
         products = [pair for source in self._sources for pair in source.loads.items()]
+        present = self._norm.gathered([vector.any() for _, vector in products]).any(axis=0)
+        products = list(compress(products, present))
         self._separable = {id(v): self._separable.get(id(v)) or Load(v) for _, v in products}
         rows = [row for row, _ in products]
         earlier_tails, settled = None, 0.0

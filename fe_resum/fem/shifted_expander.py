@@ -42,7 +42,7 @@ class ShiftedExpander:
         self._basis: KrylovBasis | None = None
         self._latest: Expansion | None = None
         self._revision, self._undisturbed_since = -1, 0.0
-        self._longest = math.inf
+        self._longest = self._ideal = math.inf
         self._count = self._wasted_solves = 0
 
     def __call__(self, point: Point, tolerance: Tolerance, span: float) -> Expansion:
@@ -91,11 +91,13 @@ class ShiftedExpander:
         share = max(1 / self._count, 1e-3) * (1.0 if system.algebraic is None else 1e-2)
         allowed = replace(tolerance, rtol=share * tolerance.rtol, atol=share * tolerance.atol)
         problem = LinearProblem(point.state, system.fixed, loads, length, allowed)
+        # A step that a switch cuts short says little about the steps to come.
+        usual = length if length < end - time else max(length, min(wanted, self._longest) / 16)
         try:
-            piece = self._piece(problem, time, max(length, min(wanted, self._longest) / 16))
+            piece = self._piece(problem, time, usual)
         except IndefiniteProduct:
             system.pencil.by_energy, self._basis = False, None
-            piece = self._piece(problem, time, length)
+            piece = self._piece(problem, time, usual)
         if piece.last < end - time:
             self._longest = 2 * piece.last
         else:
@@ -109,8 +111,8 @@ class ShiftedExpander:
         pencil, horizon, inverse = self._system.pencil, problem.length, self._inverse
         if inverse is None or inverse.pencil is not pencil or horizon > 1e4 * inverse.shift:
             inverse = self._refactorise(usual_step)
-        elif self._wasted_solves > _FACTORISATION_IN_SOLVES and not _suits(inverse, horizon):
-            inverse = self._refactorise(horizon)
+        elif self._wasted_solves > _FACTORISATION_IN_SOLVES and not _suits(inverse, self._ideal):
+            inverse = self._refactorise(self._ideal)
         solves = self._stats.solves
         while True:
             basis = self._basis
@@ -131,8 +133,10 @@ class ShiftedExpander:
                         "and raise rtol if it is near the linear solver's accuracy.",
                         time,
                     )
-                inverse, solves = self._refactorise(horizon), self._stats.solves
-        if not _suits(inverse, piece.last):
+                inverse, solves = self._refactorise(horizon / 4), self._stats.solves
+        # Where the basis limits the step, as with waves, a shorter shift does better.
+        self._ideal = piece.last if piece.last == problem.length else piece.last / 3
+        if not _suits(inverse, self._ideal):
             self._wasted_solves += self._stats.solves - solves
         return piece
 
