@@ -60,7 +60,13 @@ class Layout:
         widest = lanes * max((node.size for node in nodes), default=1)
         self.zeros = Place(True, 0, 0)
         self.shared_size = widest
-        self.lengths = {n: widest if n.operation == "number" else n.size * lanes for n in nodes}
+        self.lengths = {n: n.size * lanes for n in nodes}
+        # A number is stored once for each entry of the widest node that reads it entry by entry.
+        for node in self.computed:
+            for number in (a for a in node.arguments if a.operation == "number"):
+                if node.operation != "concatenate":
+                    self.lengths[number] = max(self.lengths[number], self.lengths[node])
+        self.lengths.update((n, widest) for n in (*outputs, *remember) if n.operation == "number")
         remembered = self._remembered() | set(remember)
         for node in nodes:
             if node.operation == "number" or uniform(node):

@@ -37,7 +37,16 @@ def linear(function: Callable[[np.ndarray], Any]) -> Callable[[Any], Any]:
 
 
 def apply_linear(function: Callable[[np.ndarray], Any], array: Traced) -> Traced:
-    """The function's result, once its linearity is checked."""
+    """The function's result, once its linearity is checked. It sees plain arrays only."""
+    table = array.table
+    before, table.traces_new_arrays = table.traces_new_arrays, False
+    try:
+        return _applied(function, array)
+    finally:
+        table.traces_new_arrays = before
+
+
+def _applied(function: Callable[[np.ndarray], Any], array: Traced) -> Traced:
     if not array.live:
         return array.lift(function(array.values()))
     shape = _checked_result_shape(function, array.shape)

@@ -14,11 +14,17 @@ _ENTRY_BITS = 32
 
 
 class Slots:
-    """Converts between nodes and slots. Slot 0 is the number zero, so padding with 0 is right."""
+    """Converts between nodes and slots. Slot 0 is the number zero, so padding with 0 is right.
+
+    Attributes:
+        constants: The values of the graph's fixed inputs, by key.
+        traces_new_arrays: Whether `np.zeros(n)` and its like make traced arrays just now.
+    """
 
     def __init__(self) -> None:
         self.graph = Graph()
         self.constants: dict[bytes, np.ndarray] = {}
+        self.traces_new_arrays = False
         self._owners = [self.graph.zero]
         self._numbers = {self.graph.zero: 0}
         self._assembled: dict[bytes, Node] = {}

@@ -52,6 +52,8 @@ def standing_in(table: Slots, *, constructors: bool) -> Iterator[None]:
             original = vars(owner)[name]
             restore.callback(setattr, owner, name, original)
             setattr(owner, name, replace(original))
+        table.traces_new_arrays = constructors
+        restore.callback(setattr, table, "traces_new_arrays", False)
         yield
 
 
@@ -86,7 +88,11 @@ def _constructor(original: _Call, table: Slots) -> _Call:
         made = original(*arguments, **options)
         caller = sys._getframe(1).f_globals.get("__name__", "")
         mine = threading.get_ident() == thread and not caller.startswith(_LIBRARIES)
-        if not mine or isinstance(made, Traced) or made.dtype != float:
+        if (
+            not (mine and table.traces_new_arrays)
+            or isinstance(made, Traced)
+            or made.dtype != float
+        ):
             return made
         if original.__name__.startswith("empty"):
             made.fill(0)

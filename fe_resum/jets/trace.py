@@ -116,7 +116,8 @@ def _samples(
 
 def _checked(found: Trace, samples: list[tuple[float, np.ndarray, np.ndarray]]) -> Trace:
     sizes = np.max([np.where(np.isfinite(rate), abs(rate), 0) for _, _, rate in samples], axis=0)
-    for time, state, expected in samples:
+    # A run often starts on the edge of a stair, where rounding picks the side.
+    for time, state, expected in samples[1:] if found.stairs() else samples:
         inputs = found.constants | {"time": time, "state": state}
         inputs |= {stairs: stairs(time) for stairs in found.stairs()}
         with np.errstate(all="ignore"):

@@ -1,5 +1,6 @@
 """Builds the series about a point and sums it."""
 
+import math
 from dataclasses import replace
 from time import perf_counter
 from typing import Protocol
@@ -69,6 +70,8 @@ class SeriesExpander:
         self._stats.summation_time += perf_counter() - started
         self._unit = unit * min(max(reach, 1e-3), 1e3)
         valid_until = point.time + (max(unit * reach, span) if reach >= limit else unit * reach)
+        if reach < limit:  # rounded up, a step of a few roundings would cross the pole it stops at
+            valid_until = math.nextafter(valid_until, -math.inf)
         blind = tail == 0 and not self._system.autonomous
         return Expansion(point.time, unit, total, tolerance, self._order, valid_until, blind, terms)
 

@@ -96,6 +96,15 @@ def scattered(t, y):
     return rate + np.bincount(np.arange(N) // 2, weights=y, minlength=N)
 
 
+def zeros_inside_linear(t, y):
+    def shifted_solve(u):
+        loads = np.zeros(N)
+        loads[1:] = u[:-1]
+        return linalg.solve(A, loads, overwrite_b=True)
+
+    return fr.linear(shifted_solve)(filled_zeros(t, y))
+
+
 def attraction(t, y):
     offsets = y.reshape(4, 1, 3) - y.reshape(4, 3)
     distances = np.linalg.norm(offsets, axis=-1)
@@ -120,6 +129,7 @@ TRACEABLE = [
     scattered,
     by_other_names,
     attraction,
+    zeros_inside_linear,
     lambda t, y: np.linalg.solve(np.roll(3 * np.eye(N), 1, 0) + np.outer(X, y) / 9, y * y),
     lambda t, y: (np.linalg.inv([[0, 2 + y[0]], [y[1] - 3, t]]) @ y.reshape(2, 6)).ravel(),
     lambda t, y: y,

@@ -143,12 +143,18 @@ def test_scipy_conventions():
     assert solve(lambda t, y: y, (0, 1), []).y.shape == (0, 2)
 
 
-@pytest.mark.parametrize("summation", SUMMATIONS)
-@pytest.mark.parametrize("sign", [1, -1])
-def test_blow_up_time(summation, sign):
-    if summation == "meijer" and sign < 0:
-        pytest.skip("slow, and the direction is not the summation's concern")
-    solver = fr.SeriesSolver(lambda t, y: y * y, 0, [sign], 2 * sign, summation=summation)
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("sign", "options"),
+    [
+        *((1, {"summation": summation}) for summation in SUMMATIONS),
+        *((1, {"summation": "pade", "order": order}) for order in (6, 9, 12, 30)),
+        (1, {"order": 5}),
+        (-1, {}),
+    ],
+)
+def test_blow_up_time(sign, options):
+    solver = fr.SeriesSolver(lambda t, y: y * y, 0, [sign], 2 * sign, **options)
     while solver.status == "running":
         message = solver.step()
     assert solver.status == "failed"

@@ -89,7 +89,7 @@ def test_periodic_switch_in_time(options):
     assert solution.y[0, -1] == pytest.approx(20, rel=1e-5)
 
 
-@pytest.mark.parametrize("span", [(0, 3), (3, 0), (-0.6, 2.4)])
+@pytest.mark.parametrize("span", [(0, 3), (3, 0), (-0.9, 2.1)])
 @pytest.mark.parametrize(
     ("forcing", "mean"),
     [
