@@ -37,5 +37,5 @@ stepper = fr.Stepper(F, u, t, bcs=bcs, **common.stepper_options(options))
 run = common.Run(options, stepper, t, [u])
 run.solve()
 
-results = {f"velocity at {point}": common.value_at(u, point) for point in PROBES}
+results = {f"velocity at {point}": fr.Probe(u, point)() for point in PROBES}
 run.finish(results, {"speed": u, "u": u.sub(0).collapse(), "v": u.sub(1).collapse()})

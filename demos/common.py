@@ -6,7 +6,7 @@ import math
 import signal
 import sys
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import asdict
 from pathlib import Path
@@ -20,7 +20,7 @@ import fe_resum as fr
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import fem, geometry, io
+from dolfinx import fem, io
 from tqdm import tqdm
 from ufl import Form
 
@@ -107,18 +107,6 @@ def integral(form: Form) -> float:
     return COMM.allreduce(fem.assemble_scalar(fem.form(form)))
 
 
-def value_at(function: fem.Function, point: Sequence[float]) -> np.ndarray:
-    """The function's value at a point of the domain, on every rank."""
-    mesh, x = function.function_space.mesh, np.pad([point], [(0, 0), (0, 3 - len(point))])
-    tree = geometry.bb_tree(mesh, mesh.topology.dim, padding=1e-10)
-    cells = geometry.compute_colliding_cells(mesh, geometry.compute_collisions_points(tree, x), x)
-    found = COMM.allgather(function.eval(x, cells.array[:1]) if len(cells.array) else None)
-    for value in found:
-        if value is not None:
-            return value
-    raise fr.MeshError(f"The point {tuple(point)} is outside the mesh.")
-
-
 class Run:
     """Drives a stepper to the end, and writes its results into a new folder.
 
@@ -127,6 +115,8 @@ class Run:
         stepper: A `Stepper` or a `NavierStokes`.
         t: The stepper's time.
         fields: Lagrange functions to write for ParaView, each to a file named after it.
+        events: Passed to the stepper; a terminal one ends the run.
+        on_step: Called with each step.
     """
 
     def __init__(
@@ -135,7 +125,11 @@ class Run:
         stepper: Any,
         t: fem.Constant,
         fields: Sequence[fem.Function],
+        *,
+        events: Sequence[Any] = (),
+        on_step: Callable[[Any], object] | None = None,
     ) -> None:
+        self._events, self._on_step = events, on_step
         self._options, self._stepper, self._t, self._fields = options, stepper, t, fields
         self._times = np.linspace(float(t.value), options.end, options.frames + 1)
         self._signal, self._saved_at = 0, time.monotonic()
@@ -164,7 +158,7 @@ class Run:
                 )
             )
             stack.enter_context(self._catching_signals())
-            for now in self._stepper.sample(self._times, on_step=lambda _: self._watch()):
+            for now in self._frames():
                 yield now
                 for file, field in zip(files, self._fields, strict=True):
                     file.write_function(field, now)
@@ -197,6 +191,13 @@ class Run:
             save_picture(path, picture, contours=contours, show_mesh=show_mesh)
             _say(f"Picture: {path}")
 
+    def _frames(self) -> Iterator[float]:
+        last = -math.inf
+        for last in self._stepper.sample(self._times, events=self._events, on_step=self._watch):
+            yield last
+        if last < min(float(self._t.value), self._times[-1]):  # An event has ended the run.
+            yield float(self._t.value)
+
     def _restart(self) -> None:
         path, output = self._options.restart, self._options.output
         if path is True:
@@ -211,8 +212,10 @@ class Run:
         self._times = np.concatenate([[now], self._times[self._times > now]])
         _say(f"Restarting from {path} at t = {now:g}")
 
-    def _watch(self) -> None:
+    def _watch(self, step: Any) -> None:
         """Shows progress, saves when that is due, and stops if any rank got a signal."""
+        if self._on_step is not None:
+            self._on_step(step)
         now, interval = float(self._t.value), self._options.checkpoint_every
         self._bar.set_postfix_str(f"{self._stepper.stats.steps} steps", refresh=False)
         self._bar.update(max(min(now, self._options.end) - self._bar.n, 0.0))
