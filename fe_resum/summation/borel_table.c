@@ -242,8 +242,11 @@ void borel_fit(const double *terms, int order, int64_t size, const int32_t *degr
       b[whole][k] = ZERO;
       memcpy(&b[whole][k], term + whole * LANES, entries % LANES * sizeof(double));
     }
-    for (int block = 0; block < blocks; block++)
+    for (int block = 0; block < blocks; block++) {
+      int64_t ahead = first + (CHUNK + block) * LANES;
+      for (int k = 1; k <= order && ahead < size; k++) __builtin_prefetch(terms + k * size + ahead);
       balance(b[block], order, mantissas, exponents, frequency + block, amplitude + block);
+    }
     for (int which = 0; which < 2; which++) {
       int numerator = degrees[2 * which], denominator = degrees[2 * which + 1];
       int rows = NUMERATOR + numerator + 2 * denominator + 1;
@@ -330,7 +333,12 @@ void borel_integrate(const double *table, int numerator, int denominator, int64_
   const pack *row = (const pack *)table;
   int count = numerator + denominator + 1;
   for (int64_t first = 0; first < size; first += LANES, row += NUMERATOR + count + denominator) {
-    const pack *q = row + NUMERATOR + count;
+    const pack *q = row + NUMERATOR + count, *ahead = row + 4 * (NUMERATOR + count + denominator);
+    /* The unused rows of the numerators leave gaps, at which the processor stops reading ahead. */
+    if (size - first > 4 * LANES) {
+      for (int k = 0; k <= NUMERATOR + numerator + 1; k++) __builtin_prefetch(ahead + k);
+      for (int k = 0; k < denominator; k++) __builtin_prefetch(ahead + NUMERATOR + count + k);
+    }
     for (int trial = 0; trial < trials; trial++) {
       pack sum = rotated           ? along_ray(row, q, denominator, rule, points, s[trial], derivative)
                  : derivative == 0 ? along_axis(row, q, denominator, rule, points, s[trial], 0)
