@@ -129,7 +129,7 @@ class _Approximant:
             return False
         if effort.crosses_cuts or len(upper) <= len(lower) or abs(np.angle(rate)) > 1e-6:
             return True
-        return len(upper) == len(lower) + 1 and abs(rate) * np.float64(t) ** self.stride < 0.99
+        return len(upper) == len(lower) + 1 and t < (0.99 / abs(rate)) ** (1 / self.stride)
 
     @cached_property
     def _parameters(self) -> tuple[list, list, complex]:
