@@ -90,7 +90,7 @@ class DirectSolver:
         if right_side.shape != self._solution.shape:
             raise ValueError("The right-hand side must hold this rank's owned entries.")
         factor = self._factor
-        factor.forward(native.pointer(np.ascontiguousarray(right_side, dtype=float)))
+        factor.forward(native.ffi.from_buffer("double[]", np.ascontiguousarray(right_side, float)))
         if self._interface_factor is not None:
             self._share[self._own] = 0
             self._share[self._touched] = factor.remaining
