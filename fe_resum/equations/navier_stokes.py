@@ -11,17 +11,19 @@ import ufl
 from dolfinx import fem
 
 from fe_resum.equations.boundary_force import BoundaryForce
+from fe_resum.equations.chorin_system import ChorinSystem
 from fe_resum.equations.flow_boundaries import (
     check_open,
     checked_facets,
     checked_open_boundaries,
     traction,
 )
-from fe_resum.equations.flow_system import ChorinSystem, FlowSystem
+from fe_resum.equations.flow_system import FlowSystem
 from fe_resum.equations.momentum import Momentum
 from fe_resum.errors import OptionError
-from fe_resum.fem.checks import check_form, check_state
+from fe_resum.fem.checks import agreed_options, check_form, check_state
 from fe_resum.fem.driver import Driver
+from fe_resum.fem.elements import owned_size
 from fe_resum.fem.linear_solver import solver_settings
 from fe_resum.fem.step import write
 from fe_resum.stepping.expander import SeriesExpander
@@ -47,8 +49,8 @@ class NavierStokes(Driver):
         bcs: Conditions on the velocity or its components.
         force: Acceleration, as numbers or UFL in space, time and `u`.
         open_boundaries: Pairs of boundary facets and their pressure, a number or UFL.
-        projection: "chorin" splits each term into cheap solves, at an error of the order of the
-            spatial one; "darcy" factorises the saddle system and is exact.
+        projection: "chorin" splits each term into definite solves, and follows the exact
+            projection closely; "darcy" factorises the saddle system and is exact.
         feedback: The rate at which "chorin" removes its divergence. By default about the fastest
             rate of the flow; 0 gives the published scheme, which drifts.
     """
@@ -80,16 +82,19 @@ class NavierStokes(Driver):
         jit_options: dict[str, Any] | None = None,
     ) -> None:
         started, stats = perf_counter(), Statistics()
-        options = StepOptions(
-            order=order,
-            rtol=rtol,
-            atol=atol,
-            max_step=max_step,
-            fixed_step=fixed_step,
-            criterion=criterion,
+        check_state(u, t)
+        options = agreed_options(
+            u,
+            lambda: StepOptions(
+                order=order,
+                rtol=rtol,
+                atol=atol,
+                max_step=max_step,
+                fixed_step=fixed_step,
+                criterion=criterion,
+            ),
         )
         chosen = choose_summation(summation)
-        check_state(u, t)
         _check_spaces(u, p)
         _check_projection(projection, feedback)
         mesh = u.function_space.mesh
@@ -107,6 +112,7 @@ class NavierStokes(Driver):
         if isinstance(system, ChorinSystem):
             system.split(t, boundaries, feedback)
         self._p, self._compiling = p, compiling
+        self._rate_divergence = fem.Function(p.function_space)
         self._forces: dict[tuple[int, ...], BoundaryForce] = {}
         self._acceleration: np.ndarray | None = None
         super().__init__(system, t, SeriesExpander(system, chosen, options, stats), options, stats)
@@ -132,10 +138,12 @@ class NavierStokes(Driver):
             self._loop.inspect(time, state)
         write(self._system.inverse.pressure, self._p)
         self._acceleration = self._system.acceleration
+        self._system.remember()
         super()._show(time, state)
 
     def _checkpointed(self) -> dict[str, fem.Function]:
-        return {"u": self._u, "p": self._p}
+        write(self._system.rate_divergence, self._rate_divergence)
+        return {"u": self._u, "p": self._p, "rate_divergence": self._rate_divergence}
 
     def _checkpointed_scalars(self) -> dict[str, float]:
         scalars = super()._checkpointed_scalars()
@@ -148,6 +156,8 @@ class NavierStokes(Driver):
     def _loaded(self, scalars: dict[str, float]) -> None:
         if isinstance(self._system, ChorinSystem):
             self._take_up_changes()
+            owned = owned_size(self._p.function_space)
+            self._system.rate_divergence = self._rate_divergence.x.array[:owned].copy()
             self._system.inverse.unprojected = not scalars.get("projected")
             self._system.inverse.feedback = scalars.get("feedback", 0.0)
 

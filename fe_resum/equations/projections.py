@@ -1,6 +1,7 @@
-"""The two ways to keep each term of the velocity free of divergence."""
+"""Keeps each term of the velocity free of divergence: what all ways share, and the exact one."""
 
 from abc import ABC, abstractmethod
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,6 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from fe_resum.fem.boundary import BoundaryData
 from fe_resum.fem.closed_domain import FluxBalance, FreeConstant
 from fe_resum.fem.elements import owned_size
 from fe_resum.fem.form_system import FormSystem
@@ -17,7 +17,8 @@ from fe_resum.fem.linear_solver import LinearSolver, SolverSettings
 from fe_resum.fem.matrices import FormMatrix, Matrix, rows_of
 from fe_resum.fem.norms import dof_weights
 
-_PROJECTION_ITERATIONS = 200
+# A smaller relative change of the boundary values is the error of a step, or does no harm.
+JUMP = 1e-3
 
 
 class Projection(ABC):
@@ -25,6 +26,7 @@ class Projection(ABC):
 
     Attributes:
         pressure: The owned pressure dofs at the last rate.
+        unloaded: The velocity as it was before its boundary values were set.
     """
 
     def __init__(
@@ -43,18 +45,25 @@ class Projection(ABC):
         divergence = ufl.div(ufl.TrialFunction(space)) * ufl.TestFunction(pressure_space) * ufl.dx
         self._divergence_form = FormMatrix(divergence, compile_options)
         self.pressure = np.zeros(owned_size(pressure_space))
-        self._constant = None
-        if closed:
-            means = dof_weights(pressure_space, system.clock.scalariser, 1)
-            self._constant = FreeConstant(np.ones(len(means), bool), means, self._comm)
+        self.unloaded = np.zeros(system.size)
+        self._constant: FreeConstant | None = None
+        self._means = (
+            partial(dof_weights, pressure_space, system.clock.scalariser, 1) if closed else None
+        )
 
     def factorise(self) -> None:
         self._divergence = self._divergence_form.matrix()
         self._magnitude = self._divergence.absolute()
-        if self._constant is not None:
-            self._balance = FluxBalance(self._divergence, np.ones(len(self.pressure)), ~self._free)
+        # A corner cell may hold no free velocity at all.
+        self._reachable = self._magnitude @ self._free.astype(float) > 0
+        if self._means is not None:
+            everywhere, means = np.ones(len(self.pressure), bool), self._means()
+            self._constant = FreeConstant(everywhere, means, self._comm)
+            self._balance = FluxBalance(self._divergence, everywhere, ~self._free)
+            self._shares = means * self._reachable / self._comm.allreduce(means @ self._reachable)
         mass_form = self._jacobians(1)
         assert mass_form is not None
+        self._boundary_mass = mass_form.matrix(self._free, ~self._free)
         self._factorise_with(mass_form.matrix().with_identity_at(~self._free))
 
     def check_balance(self, time: float, *, of_rate: bool = False) -> None:
@@ -71,14 +80,16 @@ class Projection(ABC):
     @abstractmethod
     def _factorise_with(self, mass: Matrix) -> None: ...
 
-    def _balanced_divergence(self, velocity: np.ndarray) -> np.ndarray:
-        divergence = self._divergence @ velocity
+    def _removable(self, divergence: np.ndarray) -> np.ndarray:
+        """The part of a divergence that free velocities can change, as a new array."""
+        divergence = divergence * self._reachable
         if self._constant is not None:
-            self._constant.balance(divergence)
+            divergence -= self._shares * sum(self._comm.allgather(divergence.sum()))
         return divergence
 
-    def _has_drifted(self, divergence: np.ndarray) -> bool:
-        return has_drifted(divergence, self._magnitude @ np.abs(self._velocity), self._comm)
+    def _boundary_impulse(self) -> np.ndarray:
+        """What a jump in the boundary values does to the free dofs, as the limit of a ramp."""
+        return self._boundary_mass @ (self._velocity - self.unloaded)
 
     def _keep_pressure(self, pressure: np.ndarray) -> None:
         self.pressure = pressure.copy()
@@ -90,7 +101,7 @@ class DarcyProjection(Projection):
     """Solves for rate and pressure together (Deeb et al. 2013, Eq. 28): exact to rounding."""
 
     def _factorise_with(self, mass: Matrix) -> None:
-        pinned = (
+        self._pinned = pinned = (
             np.zeros(len(self.pressure), bool) if self._constant is None else self._constant.pinned
         )
         divergence = self._divergence_form.matrix(~pinned, self._free).petsc
@@ -102,109 +113,21 @@ class DarcyProjection(Projection):
 
     def project(self, time: float) -> None:
         self.check_balance(time)
-        divergence = self._balanced_divergence(self._velocity)
-        if self._has_drifted(divergence):
+        divergence = self._removable(self._divergence @ self._velocity) * ~self._pinned
+        speeds = np.abs(self._velocity)
+        if has_drifted(divergence, self._magnitude @ speeds, self._comm) or has_drifted(
+            self._velocity - self.unloaded, speeds, self._comm, JUMP
+        ):
             self._settings.stats.solves += 1
-            right_side = np.concatenate([np.zeros(len(self._free)), divergence])
+            right_side = np.concatenate([self._boundary_impulse(), divergence])
             self._velocity -= self._solver.solve(right_side)[: len(self._free)]
 
     def solve(self, residual: np.ndarray, k: int) -> np.ndarray:
         residual[self._boundary.positions] = 0
         inflow = np.zeros(len(self.pressure))
         if self._boundary.varies:
-            inflow = self._balanced_divergence(self._rate)
+            inflow = self._removable(self._divergence @ self._rate) * ~self._pinned
         solution = self._solver.solve(np.concatenate([residual, inflow]))
         if k == 0:
             self._keep_pressure(solution[len(residual) :])
         return solution[: len(residual)]
-
-
-class ChorinProjection(Projection):
-    """Predictor, Poisson solve and correction at each order (Tayeh 2022, Eq. 3.68).
-
-    In finite elements that split leaves some divergence, which would pile up. The Poisson solve
-    therefore also removes `feedback` times the divergence of the velocity itself.
-
-    Attributes:
-        open_pressure: The pressure on open boundaries.
-        feedback: A rate; 0 gives the published scheme.
-        unprojected: Whether the velocity has yet to be projected. Once it is running, it keeps
-            the small divergence of the split.
-    """
-
-    def __init__(
-        self,
-        system: FormSystem,
-        pressure_space: fem.FunctionSpace,
-        closed: bool,
-        settings: SolverSettings,
-        compile_options: dict[str, Any],
-        open_pressure: BoundaryData,
-    ) -> None:
-        super().__init__(system, pressure_space, closed, settings, compile_options)
-        self.open_pressure = open_pressure
-        self.feedback = 0.0
-        self.unprojected = True
-        self._clock = system.clock
-        p, q = ufl.TrialFunction(pressure_space), ufl.TestFunction(pressure_space)
-        gradient = ufl.inner(ufl.grad(p), ufl.TestFunction(system.unknowns.space)) * ufl.dx
-        self._gradient_form = FormMatrix(gradient, compile_options)
-        self._laplace_form = FormMatrix(
-            ufl.inner(ufl.grad(p), ufl.grad(q)) * ufl.dx, compile_options
-        )
-        self._expanded_for: np.ndarray | None = None
-
-    def _factorise_with(self, mass: Matrix) -> None:
-        given = self.open_pressure.fixed
-        fixed = given if self._constant is None else self._constant.pinned
-        self.mass_solver = LinearSolver(mass, "mass", self._settings)
-        laplace = self._laplace_form.matrix().with_identity_at(fixed)
-        self._poisson_solver = LinearSolver(laplace, "laplace", self._settings, "pressure_")
-        self._lifting = self._laplace_form.matrix(~given, given)
-        self._gradient = self._gradient_form.matrix(self._free)
-
-    def project(self, time: float) -> None:
-        self.check_balance(time)
-        if self.unprojected:
-            self._remove_divergence()
-            self.unprojected = False
-
-    def solve(self, residual: np.ndarray, k: int) -> np.ndarray:
-        residual[self._boundary.positions] = 0
-        solution = self.mass_solver.solve(residual).copy()
-        right_side = self._source(self._rate - solution + self.feedback * self._velocity)
-        if self._constant is None and (k == 0 or self.open_pressure.varies):
-            if self._expanded_for is not self._clock.terms:
-                self._expanded_for = self._clock.terms
-                self.open_pressure.expand(self._clock.terms.shape[1] - 1)
-            given = np.zeros(len(right_side))
-            given[self.open_pressure.positions] = self.open_pressure.term(k)
-            right_side += given - self._lifting @ given
-        pressure = self._poisson_solver.solve(right_side)
-        if k == 0:
-            self._keep_pressure(pressure)
-        solution += self.mass_solver.solve(self._gradient @ pressure)
-        return solution
-
-    def _source(self, velocity: np.ndarray) -> np.ndarray:
-        """The Poisson problem's right-hand side for removing a velocity's divergence."""
-        source = -self._balanced_divergence(velocity)
-        source[self.open_pressure.positions] = 0
-        return source
-
-    def _remove_divergence(self) -> None:
-        """Conjugate gradients, with the split as the preconditioner of the exact projection."""
-        direction, previous = np.zeros(len(self.pressure)), np.inf
-        for _ in range(_PROJECTION_ITERATIONS):
-            source = self._source(self._velocity)
-            if not self._has_drifted(source):
-                return
-            self._settings.stats.solves += 1
-            potential = self._poisson_solver.solve(source)
-            product = self._comm.allreduce(source @ potential)
-            direction, previous = potential + product / previous * direction, product
-            correction = self.mass_solver.solve(self._gradient @ direction)
-            curvature = self._comm.allreduce(self._source(correction) @ direction)
-            if not curvature > 1e-8 * product:  # what is left is out of the velocities' reach
-                return
-            self._velocity -= product / curvature * correction

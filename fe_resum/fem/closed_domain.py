@@ -57,12 +57,14 @@ class FluxBalance:
         self._comm = divergence.comm
         self._fixed = np.flatnonzero(fixed)
         self._greatest_slack = 0.0
+        self._magnitude = divergence.absolute()
+        self._rows = rows
         self._flux = divergence.transposed_product(rows)[fixed]
-        reach = divergence.absolute().transposed_product(rows)[fixed]
+        reach = self._magnitude.transposed_product(rows)[fixed]
         along_wall = np.abs(self._flux) < 1e-8 * reach
-        self._slack = np.where(
-            along_wall, _TANGENTIAL_SLACK * reach, _NORMAL_SLACK * abs(self._flux)
-        )
+        self._sliding_slack = _TANGENTIAL_SLACK * reach * along_wall
+        self._slack = _NORMAL_SLACK * np.abs(self._flux) + 1e-8 * reach
+        self._size = len(fixed)
 
     def check(self, velocity: np.ndarray, time: float, sources: np.ndarray | None = None) -> None:
         """Raises `OptionError` on every rank if the boundary values do not balance the sources."""
@@ -73,9 +75,19 @@ class FluxBalance:
         net, slack = np.sum(self._comm.allgather(local), axis=0)
         # Data that pass through zero are all rounding error, so earlier sizes count too.
         self._greatest_slack = max(self._greatest_slack, slack)
-        if abs(net) > max(slack, 1e-6 * self._greatest_slack):
+        excess = abs(net) - max(slack, 1e-6 * self._greatest_slack)
+        if excess > 0 and excess > self._corner_leak(values):
             raise OptionError(
                 f"The domain is closed, but inflow and outflow differ by {abs(net):.3g} at or "
                 f"just after t = {time:.6g}, so no incompressible flow exists. Balance the "
                 "boundary velocities, or leave an outlet without a velocity condition."
             )
+
+    def _corner_leak(self, values: np.ndarray) -> float:
+        """The flux that may be put down to the ends of sliding walls. Collective."""
+        sliding = np.zeros(self._size)
+        sliding[self._fixed] = self._sliding_slack * np.abs(values)
+        touched = (self._magnitude @ sliding > 0) & self._rows
+        beside = self._magnitude.transposed_product(touched)[self._fixed] > 0
+        local = np.abs(self._flux * values) @ beside, sliding.sum()
+        return float(np.sum(self._comm.allgather(local), axis=0).min())
