@@ -1,8 +1,8 @@
 """Two vortex tubes collide in a no-slip cube, on divergence-free wavelets.
 
 The tubes are closed into rings, since a vortex cannot end on a no-slip wall. They are aimed at each
-other at an angle, touch, and reconnect. The viscosity is that of Kadri-Harouna, Hamdouni and
-Razafindralandy, who give no initial data.
+other at an angle, touch, and start to reconnect. The viscosity is that of Kadri-Harouna, Hamdouni
+and Razafindralandy, who give no initial data.
 """
 
 import argparse
