@@ -16,7 +16,7 @@ from fe_resum.fem.form_system import FormSystem
 from fe_resum.fem.steady import SteadyState
 from fe_resum.fem.step import Step, write
 from fe_resum.fem.watch import Watch
-from fe_resum.parallel import raised_together
+from fe_resum.parallel import LoneFailureGuard, raised_together
 from fe_resum.stepping.continuation import Continuation
 from fe_resum.stepping.expander import Expander
 from fe_resum.stepping.expansion import Segment
@@ -49,6 +49,7 @@ class Driver:
         self._system, self._t = system, t
         self._u = system.outputs[0]
         self._comm = self._u.function_space.mesh.comm
+        LoneFailureGuard.install(self._comm)
         self._loop = Continuation(system, expander, options, stats)
         self._watch = Watch(self._u.function_space.mesh, [*system.outputs, t, *system.data])
         self._shown_time = self._agreed(t.value, "t")
@@ -157,6 +158,7 @@ class Driver:
                 yield times.popleft()
                 self._take_up_changes()
                 continue
+            loop.probed = bool(events) or on_step is not None
             stopped = yield from self._follow(loop.advance(end), events, on_step, times)
             if stopped:
                 return

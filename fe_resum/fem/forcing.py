@@ -58,7 +58,7 @@ class Forcing:
         products = list(compress(products, present))
         self._separable = {id(v): self._separable.get(id(v)) or Load(v) for _, v in products}
         rows = [row for row, _ in products]
-        earlier_tails, settled = None, 0.0
+        earlier_tails, settled = None, np.zeros(1)
         while True:
             parts = self._coefficients(start, length, rows)
             squares = np.array([np.vecdot(part, part) for part in parts])

@@ -28,6 +28,7 @@ class LinearSystem(FormSystem):
     """
 
     revision = 0
+    stiffness_remedy = ""
 
     def start(self, time: float) -> None:
         self._refuse_unsupported()

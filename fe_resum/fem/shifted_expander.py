@@ -49,7 +49,9 @@ class ShiftedExpander:
         stats, latest = self._stats, self._latest
         if self._revision != self._system.revision:
             self._revision, self._undisturbed_since = self._system.revision, point.time
-        elif latest and latest.start <= point.time and point.time + span <= latest.valid_until:
+        elif latest and latest.start <= point.time < latest.valid_until - collapsed_step(
+            point.time
+        ):
             return latest
         self._latest = None
         started, solving = perf_counter(), stats.solve_time + stats.factorization_time
@@ -104,7 +106,8 @@ class ShiftedExpander:
             self._longest = max(self._longest, 2 * length)
         total = ShiftedSum(problem, piece, partial(_new_basis, system.pencil))
         valid_until = end if piece.last == end - time else time + piece.last
-        return Expansion(time, 1.0, total, tolerance, piece.basis.count, valid_until, vouched=True)
+        expansion = Expansion(time, 1.0, total, tolerance, piece.basis.count, valid_until)
+        return replace(expansion, vouched=True, plain_until=piece.plain_until)
 
     def _piece(self, problem: LinearProblem, time: float, usual_step: float) -> Piece:
         """The solution as far as one basis reaches, with a new shift if that is worth its cost."""

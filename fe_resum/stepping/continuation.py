@@ -24,10 +24,12 @@ class Continuation:
     Attributes:
         time: Time of the last good state.
         state: The last good state; never changed in place.
+        probed: Whether the steps will be searched for events or maxima.
     """
 
     time: float
     state: np.ndarray
+    probed = False
 
     def __init__(
         self, system: System, expander: Expander, options: StepOptions, stats: Statistics
@@ -113,6 +115,10 @@ class Continuation:
         if expansion.valid_until < min(wanted, begin + collapsed_step(begin)):
             return self._or_failure(None)
         end = self._system.next_switch(min(wanted, expansion.valid_until))
+        if self.probed and expansion.plain_until is not None:
+            start, span = expansion.start, end - expansion.start
+            if (plain := expansion.plain_until(begin - start, span)) < span:
+                end = min(max(start + plain, begin + collapsed_step(begin)), end)
         if expansion.vouched:
             return self._or_failure(self._check.start(end, expansion(end))[0])
         if criterion == "cochelin" and not expansion.blind:

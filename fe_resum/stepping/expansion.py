@@ -1,6 +1,7 @@
 """The summed series about one time, and the step that uses a stretch of it."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,6 +19,8 @@ class Expansion:
         blind: Whether the estimate saw nothing, so that only residuals can vouch for the step.
         terms: The Taylor terms, if the sum is made of them.
         vouched: Whether the estimate bounds the error by itself, so that no residual is checked.
+        plain_until: For a sum that can span any number of oscillations and time scales: how far
+            from one `s` towards another a few probes still see all of it.
     """
 
     start: float
@@ -29,6 +32,7 @@ class Expansion:
     blind: bool = False
     terms: np.ndarray | None = None
     vouched: bool = False
+    plain_until: Callable[[float, float], float] | None = None
 
     def __call__(self, time: float, derivative: int = 0) -> np.ndarray:
         """The state or one of its time derivatives."""

@@ -27,7 +27,7 @@ class ProgressMonitor:
         self._remedy = stiffness_remedy
         self.cut_by_switch = False
         self._stiff_steps = self._chattering_steps = 0
-        self._warned = False
+        self._warned = not stiffness_remedy
         self._window: list[float] = []
 
     def observe(
@@ -91,12 +91,16 @@ class ProgressMonitor:
 def _fastest_is_negligible(terms: np.ndarray, tolerance: Tolerance, point: Point) -> bool:
     """Whether the last terms are those of an exponential about as small as the tolerance."""
     order = len(terms) - 1
-    sizes = tolerance.norm(terms[-3::2]) / tolerance.allowed(point.sizes)
-    early, late = sizes.max(axis=1).tolist()
-    if not (early and late):
+    powers = [k for k in range(order - 6, order + 1, 2) if k >= 0]
+    sizes = (tolerance.norm(terms[powers]) / tolerance.allowed(point.sizes)).max(axis=1)
+    if not sizes.all():
         return False
-    log_rate = (math.log(late) - math.log(early) + math.log(order * (order - 1))) / 2
-    return math.log(late) + math.lgamma(order + 1) - order * log_rate < math.log(10)
+    derivatives = np.log(sizes) + [math.lgamma(k + 1) for k in powers]
+    log_rates = np.diff(derivatives) / 2
+    # An exponential gives the same rate each time; near a pole it rises by k / (k - 2).
+    if order > 8 and np.diff(log_rates).min() > 1 / order:
+        return False
+    return bool(derivatives[-1] - order * log_rates[-1] < math.log(10))
 
 
 def warn_on_first_rank(message: str, category: type[Warning], norm: Norm) -> None:

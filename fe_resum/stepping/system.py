@@ -14,7 +14,7 @@ class System(ABC):
         autonomous: Whether `f` is free of `t`.
         has_switches: Whether `f` chooses branches by anything but the time alone.
         algebraic: Entries that follow from the others; `rate` sets them and gives them rate 0.
-        stiffness_remedy: What to try when stability keeps the steps short.
+        stiffness_remedy: What to try when stability keeps the steps short; empty if it never does.
     """
 
     autonomous = False

@@ -15,6 +15,9 @@ from fe_resum.summation.projected import ProjectedFlow
 # A step is first made accurate from this fraction of its length on.
 WINDOW = 1 / 16
 _ROUNDING = 1e-14
+_PLAIN, _PLAIN_DEGREE = 1e-2, 8
+_FRACTIONS = (chebyshev.chebpts2(17) + 1) / 2
+_TO_COEFFICIENTS = np.linalg.inv(chebyshev.chebvander(2 * _FRACTIONS - 1, len(_FRACTIONS) - 1))
 
 
 @dataclass(frozen=True)
@@ -86,11 +89,28 @@ class Piece:
             state[basis.resolvent.algebraic] += earlier @ basis.algebraic_images[: len(weights)]
         return state
 
+    def plain_until(self, begin: float, end: float) -> float:
+        """The last time up to `end` to which the solution is near a polynomial of low degree."""
+        allowed = self._problem.tolerance.allowed
+        end = min(end, 8 * begin or end)  # so that the onset of a steady state is seen in time
+        for _ in range(60):
+            samples = np.array([self._flow(begin + (end - begin) * s) for s in _FRACTIONS])
+            rows = _TO_COEFFICIENTS @ samples
+            sizes = np.sqrt(np.abs(np.vecdot(rows @ self._grams, rows)))
+            noticed = _PLAIN * sizes[:, 1:].max(axis=1) + allowed(sizes[:, 0])
+            # Sizes from a Gram matrix have only half of the digits.
+            noise = 1e-7 * np.sqrt(np.diagonal(self._grams, 0, 1, 2) @ rows[0] ** 2)
+            if (sizes[:, _PLAIN_DEGREE:].max(axis=1) <= noticed + noise).all():
+                break
+            end = begin + (end - begin) / 2
+        return end
+
     def _solve(self, horizon: float) -> np.ndarray:
         """Solves the projection; returns each frontier row's error over the allowed one."""
         basis, problem = self.basis, self._problem
         self._flow = flow = ProjectedFlow(basis, self._start, self._loads, problem.length, horizon)
-        grams, orthonormal = basis.grams(), basis.inner + basis.frontier
+        self._grams = grams = basis.grams()
+        orthonormal = basis.inner + basis.frontier
         if not basis.frontier:
             return flow.errors
         # The error may turn into any direction, so each field allows for the worst.

@@ -1,5 +1,8 @@
 """The shifted summation against matrix exponentials."""
 
+import warnings
+from itertools import islice
+
 from mpi4py import MPI
 
 import numpy as np
@@ -147,6 +150,33 @@ def test_max_step_and_events():
     steps = list(stepper.steps(1.0, events=[event]))
     assert max(step.t_end - step.t_start for step in steps) <= 0.05 * (1 + 1e-9)
     assert event.times == pytest.approx([0.63], abs=1e-8)
+
+
+def test_events_are_seen_in_a_step_of_many_periods_or_time_scales():
+    problem = Square(hill, 2, second=True)  # one free dof, whose frequency is sqrt(32)
+    event = fr.Event(lambda: problem.u.x.array.sum(), terminal=False)
+    problem.stepper(rtol=1e-9).solve(20.0, events=[event])
+    assert event.times == pytest.approx((np.arange(36) + 0.5) * np.pi / 32**0.5, abs=1e-7)
+
+    problem = Square(block)
+    exact, spot = problem.exact(), fr.Probe(problem.u, [(0.75, 0.75)])
+    peak, steady = fr.Maximum(lambda: spot().item()), fr.SteadyState(window=1.0)
+    assert problem.stepper().solve(1e5, events=[steady], on_step=peak) < 5
+    values = []
+    for time in peak.time * np.array([0.9, 1, 1.1]):
+        problem.u.x.array[:] = exact(time)
+        values.append(spot().item())
+    assert max(values) == values[1] == pytest.approx(peak.value, rel=1e-5)
+
+
+def test_a_long_periodic_run_reuses_its_basis_and_draws_no_warning():
+    problem = Square(hill, 6, a=1, f=100)
+    exact, stepper = problem.exact(), problem.stepper()
+    with warnings.catch_warnings(action="error"):
+        for _ in islice(stepper.steps(1e4), 60):
+            pass
+    assert problem.error(exact(float(problem.t))) < 1e-5
+    assert stepper.stats.solves < 60
 
 
 def test_rest_stays_at_rest_and_decay_to_nothing_ends():
