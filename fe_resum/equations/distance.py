@@ -9,7 +9,7 @@ from fe_resum.equations.interface import Contour
 from fe_resum.fem.elements import owned_size
 
 # How much more a value on the old contour counts than the departure of a node from its distance.
-_PINNING = 100.0
+_PINNING = 10.0
 _MOST_ITERATIONS = 200
 
 

@@ -59,7 +59,9 @@ class ContourFinder:
 
     def __call__(self, array: np.ndarray) -> Contour:
         """The contour of the function with these local entries, ghosts included."""
-        dimension, values = self._dimension, array[self._dofs]
+        # A contour along a mesh line must fall on one side of it, whatever the rounding.
+        values = array[self._dofs] + 1e-13 * np.abs(array).max(initial=0.0)
+        dimension = self._dimension
         low, high = values.min(axis=1), values.max(axis=1)
         margin = self._overshoot * (high - low)
         near = np.flatnonzero((low - margin < 0) & (high + margin >= 0))

@@ -133,6 +133,8 @@ def _check_space(phi: fem.Function) -> None:
     element, mesh = phi.ufl_element(), phi.function_space.mesh
     lagrange = getattr(element, "element_family", None) == basix.ElementFamily.P
     if phi.ufl_shape or not lagrange or element.discontinuous:
-        raise OptionError('phi must be a scalar Function in ("Lagrange", degree), such as degree 2.')
+        raise OptionError(
+            'phi must be a scalar Function in ("Lagrange", degree), such as degree 2.'
+        )
     if mesh.topology.dim != mesh.geometry.dim:
         raise OptionError("LevelSet needs a mesh that fills its space, not a surface or a curve.")

@@ -44,6 +44,9 @@ class ReducedModel:
         energies: The snapshots' mean square along every mode, kept or not.
     """
 
+    _modes: np.ndarray
+    _weighted_modes: np.ndarray
+
     def __init__(
         self,
         F: ufl.Form,
@@ -154,10 +157,12 @@ class ReducedModel:
     def _check_boundary(self, rows: np.ndarray, conditions: Sequence[Any]) -> None:
         size = max(self._comm.allgather(np.abs(rows).max(initial=0.0)))
         for condition in conditions:
-            if not isinstance(condition, DirichletCondition | fem.DirichletBC):
+            if isinstance(condition, DirichletCondition):
+                fixed = condition.positions
+            elif isinstance(condition, fem.DirichletBC):
+                fixed = condition.dof_indices()[0]
+            else:
                 raise OptionError("bcs must be a list of Dirichlet conditions.")
-            own = isinstance(condition, DirichletCondition)
-            fixed = condition.positions if own else condition.dof_indices()[0]
             spread = np.ptp(rows[:, fixed[fixed < self._size]], axis=0)
             if on_any_rank(self._comm, (spread > 1e-9 * size).any()):
                 raise OptionError(

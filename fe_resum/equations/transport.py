@@ -10,7 +10,7 @@ from ufl import avg, dot, grad, jump
 from fe_resum.errors import OptionError
 from fe_resum.fem.time_derivative import Dt, contains
 
-_PENALTY = 0.02
+_PENALTY = 0.04
 _LEAK = 0.02  # of the greatest speed; walls that are only nearly streamlines leak about this much
 
 
@@ -50,7 +50,7 @@ class Transport:
             for kind in ("dx", "ds", "dS")
         )
         crossing = dot(velocity("+"), normal("+"))
-        weight = _PENALTY / degree**3.5 * self.slowness * (avg(width) * crossing) ** 2
+        weight = _PENALTY / degree**2 * self.slowness * (avg(width) * crossing) ** 2
         self.form = Dt(phi) * v * ufl.dx + dot(velocity, grad(phi)) * v * dx
         self.form += weight * jump(grad(phi), normal) * jump(grad(v), normal) * dS
         entering = ufl.max_value(-dot(velocity, normal), 0)
@@ -65,13 +65,15 @@ class Transport:
         self._survey = fem.form(survey, jit_options=jit_options)
 
     def follow_velocity(self) -> None:
-        """Rescales the penalty if the speed has changed much; refuses unforeseen inflow. Collective."""
+        """Rescales the penalty if the speed has changed; refuses unforeseen inflow. Collective."""
         sums = fem.assemble_vector(self._survey).array.reshape(-1, 4)
         means = sums[:, 1::2] / np.maximum(sums[:, ::2], 1e-300)
         square, entering = np.max(self._mesh.comm.allgather(means.max(axis=0, initial=0)), axis=0)
         speed, slowness = float(np.sqrt(square)), float(self.slowness.value)
         outdated = not slowness or speed * slowness > 1.5
-        if 1e-100 < speed < np.inf and (outdated or (speed * slowness < 0.5 and not self._unsteady)):
+        if 1e-100 < speed < np.inf and (
+            outdated or (speed * slowness < 0.5 and not self._unsteady)
+        ):
             self.slowness.value = 1 / speed
         if entering > _LEAK * speed:
             raise OptionError(
