@@ -74,14 +74,14 @@ def test_burgers(mpirun, tmp_path):
 
 def test_lshape_on_four_ranks_without_a_display(mpirun, tmp_path, monkeypatch):
     monkeypatch.delenv("DISPLAY", raising=False)
-    result, run = mpirun(4, LSHAPE), tmp_path / "output/lshape_ns/run-001"
+    result, run = mpirun(4, LSHAPE, "--frames", 4), tmp_path / "output/lshape_ns/run-001"
     found = summary(run)
     assert (found["time"], found["ranks"]) == (2, 4)
     assert found["steps"] <= 40
     assert found["kinetic energy"] == pytest.approx(LSHAPE_ENERGY, rel=0.005)
     assert result.stdout.count("kinetic energy") == 1
     assert "t = 2 of 2" in result.stderr
-    assert len(frame_times(run / "pressure.pvd")) == 21
+    assert len(frame_times(run / "pressure.pvd")) == 5
 
     # Every rank's part of the L is drawn, and its missing quarter is not.
     speed = np.asarray(Image.open(run / "lshape_ns.png").convert("RGB"))[30:570, 50:590]

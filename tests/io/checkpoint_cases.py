@@ -117,18 +117,20 @@ def probe(function):
     return np.hstack([points, function.eval(points, cells, tol=1e-13).reshape(-1, size)])
 
 
-def write_all(comm, folder):
+def write_all(domains, folder):
 
-    for name, domain in meshes(comm, seed=1):
+    for name, domain in domains.items():
         written = {key: fill(function) for key, function in functions(domain).items()}
         checkpoint.write_checkpoint(f"{folder}/{name}.npz", written, {"time": 0.1})
-        probes = {key: comm.gather(probe(function)) for key, function in written.items()}
-        if comm.rank == 0:
-            np.savez(f"{folder}/{name}-probes", **{k: np.vstack(v) for k, v in probes.items()})
+        pieces = domain.comm.gather({key: probe(function) for key, function in written.items()})
+        if domain.comm.rank == 0:
+            probes = {key: np.vstack([piece[key] for piece in pieces]) for key in written}
+            np.savez(f"{folder}/{name}-probes", **probes)
+        domain.comm.barrier()
 
 
-def read_all(comm, folder, seed):
-    for name, domain in meshes(comm, seed):
+def read_all(domains, folder):
+    for name, domain in domains.items():
         loaded = functions(domain)
         assert checkpoint.read_checkpoint(f"{folder}/{name}.npz", loaded) == {"time": 0.1}
         with np.load(f"{folder}/{name}-probes.npz") as probes:
@@ -141,6 +143,7 @@ def read_all(comm, folder, seed):
 
 if __name__ == "__main__":
     world, checkpoint._BLOCK_VALUES = MPI.COMM_WORLD, 2000
-    read_all(world, "from1", seed=1)
-    write_all(world, "from3")
-    read_all(world.Split(world.rank // 2), "from3", seed=2)
+    domains = dict(meshes(world, seed=2))
+    read_all(domains, "from1")
+    write_all(domains, "from3")
+    read_all({"refined": refined(world.Split(world.rank // 2))}, "from3")

@@ -39,9 +39,9 @@ def saved(tmp_path):
 
 
 def test_every_space_moves_between_rank_counts_and_numberings(mpirun, tmp_path):
-    cases.write_all(SELF, tmp_path / "from1")
+    cases.write_all(dict(cases.meshes(SELF, seed=1)), tmp_path / "from1")
     mpirun(3, HERE / "checkpoint_cases.py")
-    cases.read_all(SELF, tmp_path / "from3", seed=3)
+    cases.read_all(dict(cases.meshes(SELF, seed=3)), tmp_path / "from3")
 
 
 def test_values_and_numbers_come_back_exactly(tmp_path):
