@@ -1,5 +1,4 @@
 import json
-import os
 import signal
 import subprocess
 import sys
@@ -95,26 +94,21 @@ def interrupt_lshape(folder, number, *arguments):
     launcher = Path(sys.executable).with_name("mpirun")
     command = [launcher, "-n", "2", sys.executable, LSHAPE, *QUIET, *arguments]
     command += ["--end", "1e4", "--frames", "1", "--checkpoint-every", "0.2"]
-    with subprocess.Popen(
-        command,
-        cwd=folder.parents[1],
-        text=True,
-        stdin=subprocess.DEVNULL,
-        stdout=subprocess.PIPE,
-        stderr=subprocess.STDOUT,
-        start_new_session=True,
-    ) as process:
-        try:
-            deadline = time.monotonic() + 240
-            while not (folder / "checkpoint.npz").exists():
-                assert process.poll() is None, process.stdout.read()
-                assert time.monotonic() < deadline
-                time.sleep(0.02)
-            process.send_signal(number)
-            output = process.communicate(timeout=120)[0]
-        finally:
-            if process.poll() is None:
-                os.killpg(process.pid, signal.SIGKILL)
+    log = folder.parents[1] / "log"
+    with log.open("w") as file:
+        process = subprocess.Popen(
+            command, cwd=log.parent, stdin=subprocess.DEVNULL, stdout=file, stderr=file
+        )
+    try:
+        deadline = time.monotonic() + 240
+        while not (folder / "checkpoint.npz").exists():
+            assert process.poll() is None and time.monotonic() < deadline, log.read_text()
+            time.sleep(0.02)
+        process.send_signal(number)
+        assert process.wait(timeout=120) == 128 + number
+    finally:
+        process.kill()
+    output = log.read_text()
     with np.load(folder / "checkpoint.npz") as archive:
         reached = json.loads(archive["header.json"])["scalars"]["time"]
     assert f"Stopped at t = {reached:g} and saved" in output
