@@ -1,8 +1,11 @@
 """Makes a failure on one rank a failure on all."""
 
 import pickle
+import sys
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from types import TracebackType
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,6 +14,9 @@ from fe_resum.errors import Error
 
 if TYPE_CHECKING:
     from mpi4py import MPI
+
+
+_PATIENCE = 5.0  # seconds for the other ranks to fail too
 
 
 def on_any_rank(comm: "MPI.Comm", flag: bool | np.bool_) -> bool:
@@ -37,6 +43,35 @@ def raised_together(comm: "MPI.Comm") -> Iterator[None]:
     rank, copy = next((rank, copy) for rank, copy in enumerate(copies) if copy is not None)
     copy.add_note(f"Raised on rank {rank}.")
     raise copy
+
+
+class LoneFailureGuard:
+    """Ends the job when an exception that nothing catches has hit only some ranks.
+
+    An exception in the body of the user's own loop passes through none of our code, and the
+    other ranks would wait for ever in the next step.
+    """
+
+    def __init__(self, comm: "MPI.Comm") -> None:
+        self._comm, self._report = comm.Dup(), sys.excepthook
+
+    @classmethod
+    def install(cls, comm: "MPI.Comm") -> None:
+        """Guards these ranks, unless any is guarded already. Collective."""
+        if comm.size > 1 and not on_any_rank(comm, isinstance(sys.excepthook, cls)):
+            sys.excepthook = cls(comm)
+
+    def __call__(
+        self, kind: type[BaseException], error: BaseException, trace: TracebackType | None
+    ) -> None:
+        self._report(kind, error, trace)
+        arrival, deadline = self._comm.Ibarrier(), time.monotonic() + _PATIENCE
+        while not arrival.Test():
+            if time.monotonic() > deadline:
+                print("Not every rank met this error, so the job is aborted.", file=sys.stderr)
+                sys.stdout.flush()
+                self._comm.Abort(1)
+            time.sleep(0.01)
 
 
 def _portable(error: Exception) -> Exception:

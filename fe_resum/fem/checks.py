@@ -1,6 +1,6 @@
 """Refuses arguments and forms that cannot be stepped, before any work is done."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import dolfinx
@@ -13,7 +13,8 @@ from ufl.algorithms.check_arities import ArityMismatch, check_integrand_arity
 from fe_resum.errors import OptionError, UnsupportedFormError
 from fe_resum.fem.integrals import as_form
 from fe_resum.fem.time_derivative import refusal
-from fe_resum.parallel import on_any_rank
+from fe_resum.parallel import on_any_rank, raised_together
+from fe_resum.stepping.options import StepOptions
 
 
 def check_state(u: Any, t: Any, velocity: Any = None) -> None:
@@ -42,6 +43,19 @@ def check_state(u: Any, t: Any, velocity: Any = None) -> None:
         and velocity.function_space == u.function_space
     ):
         raise OptionError("velocity must be a second Function in the unknown's space.")
+
+
+def agreed_options(u: fem.Function, make: Callable[[], StepOptions]) -> StepOptions:
+    """Options that are valid and the same on every rank; unlike ones would hang. Collective."""
+    comm = u.function_space.mesh.comm
+    with raised_together(comm):
+        options = make()
+    if any(other != options for other in comm.allgather(options)):
+        raise OptionError(
+            "The step options differ between ranks. Give every rank the same; reduce a value "
+            "such as the smallest cell size over the ranks first."
+        )
+    return options
 
 
 def check_form(form: Any, u: fem.Function) -> None:

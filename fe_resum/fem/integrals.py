@@ -28,6 +28,8 @@ def prepared_integrals(form: ufl.Form, unknowns: Unknowns) -> list[ufl.Integral]
     tags = {
         kind: _subdomain_data(form, kind) for kind in {i.integral_type() for i in form.integrals()}
     }
+    for integral in form.integrals_by_type("interior_facet")[:1]:
+        _check_ghost_cells(integral, unknowns.space.mesh)
     substituted = [i.reconstruct(unknowns.substituted(i.integrand())) for i in form.integrals()]
     form = as_form(substituted)
     grouped = group_form_integrals(form, form.ufl_domains(), do_append_everywhere_integrals=False)
@@ -110,20 +112,24 @@ def _subdomain_data(form: ufl.Form, kind: str) -> Any:
     return tagged[0].subdomain_data() if tagged else None
 
 
+def _check_ghost_cells(integral: ufl.Integral, mesh: Any) -> None:
+    topology = mesh.topology
+    topology.create_connectivity(topology.dim - 1, topology.dim)
+    cell_counts = np.diff(topology.connectivity(topology.dim - 1, topology.dim).offsets)
+    if on_any_rank(mesh.comm, (cell_counts[topology.interprocess_facets()] < 2).any()):
+        raise refusal(
+            "dS needs the cells on both sides of a facet, but the mesh has no ghost cells",
+            integral,
+            "Create the mesh with ghost_mode=GhostMode.shared_facet.",
+        )
+
+
 def _entities(integral: ufl.Integral, mesh: Any) -> np.ndarray:
     name, topology = integral.integral_type(), mesh.topology
     kind = getattr(fem.IntegralType, name)
     if name != "cell":
         topology.create_connectivity(topology.dim - 1, topology.dim)
         topology.create_connectivity(topology.dim, topology.dim - 1)
-    if name == "interior_facet":
-        cell_counts = np.diff(topology.connectivity(topology.dim - 1, topology.dim).offsets)
-        if on_any_rank(mesh.comm, (cell_counts[topology.interprocess_facets()] < 2).any()):
-            raise refusal(
-                "dS needs the cells on both sides of a facet, but the mesh has no ghost cells",
-                integral,
-                "Create the mesh with ghost_mode=GhostMode.shared_facet.",
-            )
     if integral.subdomain_id() != "everywhere":
         wanted = np.atleast_1d(integral.subdomain_id()).tolist()
         domains = get_integration_domains(kind, integral.subdomain_data(), wanted)

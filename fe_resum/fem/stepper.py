@@ -8,7 +8,7 @@ from typing import Any
 import ufl
 from dolfinx import fem
 
-from fe_resum.fem.checks import check_form, check_state
+from fe_resum.fem.checks import agreed_options, check_form, check_state
 from fe_resum.fem.driver import Driver
 from fe_resum.fem.form_system import FormSystem
 from fe_resum.fem.linear_solver import solver_settings
@@ -69,19 +69,22 @@ class Stepper(Driver):
         jit_options: dict[str, Any] | None = None,
     ) -> None:
         started, stats = perf_counter(), Statistics()
-        options = StepOptions(
-            order=order,
-            rtol=rtol,
-            atol=atol,
-            max_step=max_step,
-            fixed_step=fixed_step,
-            criterion=criterion,
+        check_state(u, t, velocity)
+        options = agreed_options(
+            u,
+            lambda: StepOptions(
+                order=order,
+                rtol=rtol,
+                atol=atol,
+                max_step=max_step,
+                fixed_step=fixed_step,
+                criterion=criterion,
+            ),
         )
         if summation == "shifted":
             check_shifted_options(options)
         else:
             chosen = choose_summation(summation)
-        check_state(u, t, velocity)
         check_form(F, u)
         settings = solver_settings(u, petsc_options, petsc_options_prefix, stats)
         compiling = {"form_compiler_options": form_compiler_options, "jit_options": jit_options}
