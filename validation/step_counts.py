@@ -148,7 +148,7 @@ def lshape() -> None:
 
 
 def speed() -> None:
-    """Steps, CPU time over DOP853's (least of three, tracing included), and error at the end."""
+    """Steps, CPU time over DOP853's (least of seven, tracing included), and error at the end."""
     line = ode_heat_burgers.Line("Burgers", "sin x", 256)
     methods = [{"method": name} for name in ("DOP853", "LSODA")]
     methods += [{"method": fr.SeriesSolver, "summation": name} for name in NAMES]
@@ -161,15 +161,13 @@ def speed() -> None:
         ("Burgers, 256 points", line.rate, 0.5, line.initial[1:-1], 1e-9),
     ):
         exact = solve_ivp(f, (0, end), start, "DOP853", rtol=2.3e-14, atol=1e-16).y[:, -1]
-        results = []
-        for method in methods:
-            times = []
-            for _ in range(3):
-                started = process_time()
-                with warnings.catch_warnings(action="ignore", category=fr.StiffnessWarning):
-                    found = solve_ivp(f, (0, end), start, rtol=tolerance, atol=tolerance, **method)
-                times.append(process_time() - started)
-            results.append((len(found.t) - 1, min(times), abs(found.y[:, -1] - exact).max()))
+        results = [(0, np.inf, 0.0)] * len(methods)
+        for i, method in list(enumerate(methods)) * 7:
+            started = process_time()
+            with warnings.catch_warnings(action="ignore", category=fr.StiffnessWarning):
+                found = solve_ivp(f, (0, end), start, rtol=tolerance, atol=tolerance, **method)
+            time = min(results[i][1], process_time() - started)
+            results[i] = len(found.t) - 1, time, abs(found.y[:, -1] - exact).max()
         cells = (f"{n}; {time / results[0][1]:.2g}; {error:.0e}" for n, time, error in results)
         row(f"{label}, {tolerance:.0e}", cells)
 

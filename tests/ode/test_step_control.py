@@ -221,6 +221,15 @@ def test_no_stiffness_warning_on_long_runs_that_are_not_stiff(f, y0, options):
     assert warnings_in_first_steps(f, y0, 1e5, **options) == []
 
 
+def test_no_stiffness_warning_where_poles_hold_the_step():
+    centres = np.random.default_rng(0).uniform(1, 1.1, 500)
+
+    def f(t, y):  # tiny sharp bumps, as the weights of a WENO scheme make
+        return 1 + 1e-9 / (1 + 1e8 * (y - centres) ** 2)
+
+    assert warnings_in_first_steps(f, np.ones(500), 1000, steps=100) == []
+
+
 def test_steady_state_takes_one_step():
     solution = solve(lambda t, y: 1e9 * (0.1 + 0.2 - 3 * y), (0, 1000), [0.1])
     assert len(solution.t) == 2
