@@ -77,7 +77,7 @@ def step_collapse():
 def failed_linear_solve():
     heat = Heat(comm=WORLD)
     stepper = heat.stepper(petsc_options={"ksp_type": "cg", "pc_type": "none", "ksp_max_it": 1})
-    with pytest.raises(fr.StepFailure, match="linear solve failed .* petsc_options"):
+    with pytest.raises(fr.StepFailure, match=r"linear solve failed .* petsc_options"):
         stepper.solve(1.0)
     assert heat.t.value == 0
     assert_good_state(heat)
