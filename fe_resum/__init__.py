@@ -1,7 +1,7 @@
 """Time stepping for FEniCSx by resummed Taylor series."""
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from fe_resum import launch
 from fe_resum.errors import (
@@ -13,6 +13,27 @@ from fe_resum.errors import (
     StiffnessWarning,
     UnsupportedFormError,
 )
+
+if TYPE_CHECKING:
+    from fe_resum.equations.flow_fields import stream_function, vorticity
+    from fe_resum.equations.level_set import LevelSet
+    from fe_resum.equations.navier_stokes import NavierStokes
+    from fe_resum.equations.probe import Probe
+    from fe_resum.equations.reduced_model import ReducedModel
+    from fe_resum.fem.dirichlet import dirichletbc
+    from fe_resum.fem.events import Event
+    from fe_resum.fem.maximum import Maximum
+    from fe_resum.fem.steady import SteadyState
+    from fe_resum.fem.stepper import Stepper
+    from fe_resum.fem.time_derivative import Dt
+    from fe_resum.io.meshes import read_mesh
+    from fe_resum.jets.linear import linear
+    from fe_resum.stepping.series_solver import SeriesSolver
+    from fe_resum.summation.borel import Borel
+    from fe_resum.summation.diagnostics import diagnose
+    from fe_resum.summation.factorial import Factorial
+    from fe_resum.summation.meijer import Meijer
+    from fe_resum.summation.resum import resum
 
 launch.prepare()
 
@@ -41,13 +62,33 @@ _HOMES = {
 }
 
 __all__ = [
+    "Borel",
     "CheckpointError",
+    "Dt",
     "Error",
+    "Event",
+    "Factorial",
+    "LevelSet",
+    "Maximum",
+    "Meijer",
     "MeshError",
+    "NavierStokes",
     "OptionError",
+    "Probe",
+    "ReducedModel",
+    "SeriesSolver",
+    "SteadyState",
     "StepFailure",
+    "Stepper",
     "StiffnessWarning",
     "UnsupportedFormError",
+    "diagnose",
+    "dirichletbc",
+    "linear",
+    "read_mesh",
+    "resum",
+    "stream_function",
+    "vorticity",
 ]
 
 
@@ -57,3 +98,7 @@ def __getattr__(name: str) -> Any:
     if _HOMES[name].startswith(("fem.", "equations.", "io.")):
         launch.require_dolfinx()
     return getattr(import_module(f"fe_resum.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -18,7 +18,11 @@ from fe_resum.errors import Error
 
 _PACKAGE = Path(__file__).parent
 _FLAGS = ["-O3", "-fno-math-errno", "-fopenmp-simd", "-fPIC", "-shared"]
-_C_TYPES = {"float64": "double[]", "int32": "int32_t[]", "int64": "int64_t[]"}
+_C_TYPES = {
+    np.dtype("float64"): "double[]",
+    np.dtype("int32"): "int32_t[]",
+    np.dtype("int64"): "int64_t[]",
+}
 
 ffi = cffi.FFI()
 
@@ -27,7 +31,7 @@ def pointer(array: np.ndarray) -> Any:
     """A C pointer to a contiguous array, which it keeps alive."""
     if not array.flags.c_contiguous:
         raise ValueError("C kernels take contiguous arrays")
-    return ffi.from_buffer(_C_TYPES[array.dtype.name], array)
+    return ffi.from_buffer(_C_TYPES[array.dtype], array)
 
 
 @functools.cache
