@@ -148,5 +148,5 @@ def has_drifted(
 ) -> bool:
     """Whether a residual is more than the rounding error of terms of a given size. Collective."""
     local = np.abs(residual).max(initial=0.0), scale.max(initial=0.0)
-    largest, size = np.max(comm.allgather(local), axis=0)
+    largest, size = local if comm.size == 1 else np.max(comm.allgather(local), axis=0)
     return bool(largest > level * size)

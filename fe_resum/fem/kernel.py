@@ -82,7 +82,7 @@ class PointKernel:
             self._read_clock = terms = self._clock.terms
             for row, memory in self._uniform:
                 memory[: terms.shape[1]] = terms[row, : len(memory), np.newaxis]
-        target = native.ffi.NULL if result is None else native.pointer(result)
+        target = native.ffi.NULL if result is None else native.ffi.from_buffer("double[]", result)
         self._library.integrate(self._kernels[k > 0], k, scale, target)
 
     def values(self, node: Node) -> np.ndarray:

@@ -1,12 +1,13 @@
 """Vector Pade approximants: one denominator for every entry (Tayeh 2022, Eq. 1.18)."""
 
+from functools import partial
+
 import numpy as np
-from scipy.linalg import get_lapack_funcs
 
+from fe_resum import native
 from fe_resum.summation.norm import Tolerance
-from fe_resum.summation.weighted import WeightedSum, powers
+from fe_resum.summation.weighted import WeightedSum
 
-_RANK_TOLERANCE = 4 * np.finfo(float).eps
 _INDEPENDENT = 1e-14
 _REAL_POLE_SLOPE = 0.02
 _POLE_MARGIN = 0.98
@@ -14,6 +15,8 @@ _POLE_MARGIN = 0.98
 # with one sign in every step, which adds up to 25 times the tolerance on the heat equation.
 _EXACT_TERMS = 2
 _AMPLITUDE_WEIGHT = 10.0
+
+_doubles = partial(native.ffi.from_buffer, "double[]")
 
 
 class PadeSum(WeightedSum):
@@ -46,7 +49,7 @@ class PadeSum(WeightedSum):
     def error_weights(self, s: np.ndarray) -> np.ndarray:
         # Both orders agree on a series with gaps, so the mismatch with the last term counts too.
         best, lower = self._approximants
-        return np.stack([best.weights(s) - lower.weights(s), best.mismatch(s)])
+        return np.array([best.weights(s) - lower.weights(s), best.mismatch(s)])
 
     def reach(self, limit: float) -> float:
         # A pole with a small residue hides between trial points, and would spoil dense output.
@@ -69,32 +72,34 @@ class PadeSum(WeightedSum):
 
 
 class _Approximant:
-    """Numerators and denominator of one order, as coefficients of powers of `s`."""
+    """The approximant of one order, which its denominator determines."""
 
     def __init__(self, columns: np.ndarray, order: int, count: int, fitted: int) -> None:
-        self._denominator = np.zeros(count, dtype=columns.dtype)
-        denominator = _denominator(_windows(columns, order, fitted))
-        self._denominator[: len(denominator)] = denominator
-        power, term = np.indices((count, count))
-        product = np.where(term <= power, self._denominator[power - term], 0)
-        self._numerators = np.where(power <= max(order - fitted, 1), product, 0)
-        self._left_out = product - self._numerators
+        self._library = native.load("summation/pade")
+        self._denominator = np.zeros(count)
+        self._pointer = _doubles(self._denominator)
+        self._degree = min(max(order - fitted, 1), count - 1)
+        windows = np.ascontiguousarray(_windows(columns, order, fitted))
+        rows, width = windows.shape
+        work = _doubles(np.empty(windows.size))
+        self._library.fit_denominator(_doubles(windows), rows, width - 1, self._pointer, work)
 
     def weights(self, s: np.ndarray, derivative: int = 0) -> np.ndarray:
-        bases = [powers(s, len(self._denominator), n) for n in range(derivative + 1)]
-        below = [(basis @ self._denominator)[:, np.newaxis] for basis in bases]
-        weights = bases[0] @ self._numerators / below[0]
-        if derivative >= 1:
-            value, weights = weights, (bases[1] @ self._numerators - weights * below[1]) / below[0]
-        if derivative == 2:
-            above = bases[2] @ self._numerators - 2 * weights * below[1] - value * below[2]
-            weights = above / below[0]
-        return weights
+        return self._quotients(0, self._degree, s, derivative)
 
     def mismatch(self, s: np.ndarray) -> np.ndarray:
         """Weights of the first terms by which the approximant differs from the series."""
-        basis = powers(s, len(self._denominator))
-        return basis @ self._left_out / (basis @ self._denominator)[:, np.newaxis]
+        return self._quotients(self._degree + 1, len(self._denominator) - 1, s, 0)
+
+    def _quotients(self, lowest: int, highest: int, s: np.ndarray, derivative: int) -> np.ndarray:
+        if not 0 <= derivative <= 2:
+            raise ValueError("A Pade sum has derivatives up to the second.")
+        count = len(self._denominator)
+        trials, weights = _doubles(np.ascontiguousarray(s, float)), np.empty((len(s), count))
+        self._library.pade_weights(
+            self._pointer, count, lowest, highest, trials, len(s), derivative, _doubles(weights)
+        )
+        return weights
 
     def poles_near_axis(self, reach: float) -> np.ndarray:
         """Poles close to the real axis between 0 and `reach`, nearest first."""
@@ -119,28 +124,3 @@ def _windows(columns: np.ndarray, order: int, fitted: int) -> np.ndarray:
     windows[..., 0] = 0  # a denominator never reaches the first term
     windows /= np.abs(windows).max(axis=(0, 2), keepdims=True, initial=1e-300)
     return windows.reshape(-1, windows.shape[2])
-
-
-def _denominator(columns: np.ndarray) -> np.ndarray:
-    """Minimises `|u[N] + d[1] u[N-1] + ... + d[N-1] u[1]|` with the lowest degree that can."""
-    order = columns.shape[1] - 1
-    coefficients = np.zeros(order, dtype=columns.dtype)
-    coefficients[0] = 1
-    latest_first = columns[:, :0:-1]
-    sizes = np.abs(latest_first).max(axis=0)
-    used = np.flatnonzero(sizes[1:]) + 1
-    if sizes[0] == 0 or len(used) == 0:
-        return coefficients
-    matrix = latest_first[:, [*used, 0]] / sizes[[*used, 0]]
-    factorise, solve = get_lapack_funcs(("geqrf", "trtrs"), (matrix,))
-    triangle = factorise(matrix)[0]
-    # Columns that rounding alone tells apart would add poles at random.
-    remainders = np.sqrt(np.cumsum(np.abs(triangle[len(used) :: -1, -1]) ** 2))[::-1]
-    useful = (np.abs(triangle.diagonal()[:-1]) > _RANK_TOLERANCE) & (
-        remainders[:-1] > _RANK_TOLERANCE
-    )
-    rank = len(used) if useful.all() else int(useful.argmin())
-    if rank:
-        solution = solve(triangle[:rank, :rank], -triangle[:rank, -1])[0]
-        coefficients[used[:rank]] = solution * sizes[0] / sizes[used[:rank]]
-    return coefficients

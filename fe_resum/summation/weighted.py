@@ -52,7 +52,7 @@ class WeightedSum(ABC):
             errors = np.maximum(norms[1:].max(axis=0), rounding)
             if self.amplitude_weight:
                 along = np.abs(np.vecdot(coordinates[0], coordinates[1])) / norms[0]
-                errors = np.maximum(errors, self.amplitude_weight * np.nan_to_num(along))
+                errors = np.maximum(errors, self.amplitude_weight * np.fmax(along, 0))
         return self.tolerance.excess(errors.T, norms[0].T)
 
     def reach(self, limit: float) -> float:
