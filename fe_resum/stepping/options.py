@@ -56,4 +56,4 @@ class StepOptions:
         if self.order is not None:
             return int(self.order)
         digits = -math.log10(self.rtol or self.atol or SMALLEST_RTOL)
-        return min(max(round(11 + digits), 12), 20)
+        return min(max(round(11 + digits), 17), 20)
