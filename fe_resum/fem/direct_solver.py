@@ -52,6 +52,10 @@ class DirectSolver:
             )
             return
 
+        if patience == 1:  # a multiplier then waits for its neighbours in the interface too
+            waiting = multipliers & (np.diff(_columns(rows, interface).indptr) > 0)
+            extra = comm.allgather(first + np.flatnonzero(waiting))
+            interface = np.unique(np.concatenate([interface, *extra]))
         own = np.flatnonzero((first <= interface) & (interface < first + size))
         joining = interface[own] - first
         inner = np.setdiff1d(np.arange(size), joining, assume_unique=True)

@@ -13,6 +13,7 @@ from scipy.sparse.csgraph import connected_components
 from fe_resum.errors import OptionError, StepFailure
 from fe_resum.fem.direct_solver import DirectSolver, TooLarge
 from fe_resum.fem.matrices import Matrix
+from fe_resum.fem.ordering import LARGEST_CELL_BLOCK
 from fe_resum.fem.petsc_solver import PetscSolver
 from fe_resum.parallel import on_any_rank
 from fe_resum.stepping.statistics import Statistics
@@ -137,7 +138,7 @@ def _symmetry_and_cellwise(matrix: Matrix) -> tuple[bool, bool]:
     count, parts = connected_components(block, connection="strong")
     # In unlike units, one field's hold on another can be as small as rounding error.
     one_way = count != connected_components(block, return_labels=False)
-    large = np.bincount(parts).max(initial=0) > 1000 or block.nnz < rows.nnz
+    large = np.bincount(parts).max(initial=0) > LARGEST_CELL_BLOCK or block.nnz < rows.nnz
     return not on_any_rank(matrix.comm, uneven or one_way), not on_any_rank(matrix.comm, large)
 
 
