@@ -5,8 +5,6 @@ from dataclasses import replace
 from functools import partial
 from time import perf_counter
 
-import numpy as np
-
 from fe_resum.errors import OptionError, StepFailure
 from fe_resum.fem.linear_solver import UnsolvableMatrix
 from fe_resum.fem.linear_system import LinearSystem
@@ -19,7 +17,7 @@ from fe_resum.summation.krylov import IndefiniteProduct, KrylovBasis
 from fe_resum.summation.norm import Tolerance
 from fe_resum.summation.shifted import WINDOW, LinearProblem, Piece, ShiftedSum
 
-_BASIS_SIZE = 64
+_BASIS_SIZE, _ROWS_PER_LOAD = 64, 20
 # About what a factorisation costs. One is made once an unsuitable shift has cost as much.
 _FACTORISATION_IN_SOLVES = 60
 
@@ -172,7 +170,7 @@ def _inverse_for(pencil: Pencil, horizon: float) -> ShiftedInverse:
 
 
 def _empty_basis(inverse: ShiftedInverse, problem: LinearProblem) -> KrylovBasis:
-    capacity = _BASIS_SIZE + int(np.interp(len(problem.loads), [0, 2, 1000], [0, 40, 4000]))
+    capacity = _BASIS_SIZE + _ROWS_PER_LOAD * len(problem.loads)
     return KrylovBasis(inverse, problem.tolerance.norm, capacity)
 
 

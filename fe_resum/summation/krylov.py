@@ -8,6 +8,7 @@ import numpy as np
 from fe_resum.summation.norm import Norm
 
 _ROUNDING = 2e-15
+_CHUNK = 8192
 
 
 class Resolvent(Protocol):
@@ -35,7 +36,7 @@ class IndefiniteProduct(Exception):
 
 
 class KrylovBasis:
-    """Orthonormal vectors, and the responses to loads. Rows are only ever added.
+    """Orthonormal vectors, and the responses to loads. Only frontier rows ever change.
 
     Several sequences of terms grow side by side: one from the state, one from each load.
 
@@ -81,6 +82,17 @@ class KrylovBasis:
         self.frontier.remove(row)
         self.inner.append(row)
         return before if self.count > before else None
+
+    def rotate_frontier(self, rotation: np.ndarray) -> None:
+        """Replaces the frontier's rows by `rotation @ rows`. Collective."""
+        rows = self.frontier
+        self.grams()
+        for start in range(0, self.vectors.shape[1], _CHUNK):
+            columns = slice(start, start + _CHUNK)
+            self.vectors[rows, columns] = rotation @ self.vectors[rows, columns]
+        self.images[rows] = rotation @ self.images[rows]
+        self._grams[:, rows] = rotation @ self._grams[:, rows]
+        self._grams[:, :, rows] = self._grams[:, :, rows] @ rotation.T
 
     def coordinates(self, vector: np.ndarray) -> np.ndarray:
         """A vector's coordinates, adding a row if it needs one. Overwrites it. Collective."""

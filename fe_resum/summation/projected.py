@@ -33,7 +33,7 @@ class ProjectedFlow:
     Attributes:
         times: From 0 to the horizon, doubling at first and then evenly spaced.
         weights: The rows' weights at those times.
-        errors: At those times, the error that each frontier row causes, in the inner product.
+        errors: The error along each frontier row, shaped (times, rates of decay, rows).
     """
 
     def __init__(
@@ -135,9 +135,9 @@ class ProjectedFlow:
         self.times = np.concatenate([[0], step * 2.0 ** np.arange(levels), even[1:]])
         every_state = np.vstack([states[0], *early, states[1:]])
         self.weights = every_state @ self._output.T
-        by_rate = np.abs(errors).reshape(len(errors), len(rates), len(residual))
+        by_rate = np.reshape(errors, (len(errors), len(rates), len(residual)))
         # An infinitely stiff mode's error is the residual itself.
-        self.errors = np.maximum(by_rate.max(axis=1), np.abs(every_state @ residual.T))
+        self.errors = np.hstack([by_rate, (every_state @ residual.T)[:, np.newaxis]])
 
 
 def _norm(matrix: np.ndarray) -> float:

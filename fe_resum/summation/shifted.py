@@ -68,14 +68,12 @@ class Piece:
             start -= chebyshev.chebval(-1, coefficients) * basis.vectors[row]
         start[problem.fixed] = 0
         self._start = basis.coordinates(start)
-        if not basis.inner:
-            self._extend(np.full(len(basis.frontier), 1e3))
         while True:
             excess = self._solve(horizon)
             wanted = self._flow.times >= self._flow.times[self._flow.times <= earliest][-1]
-            if (np.linalg.norm(excess[wanted], axis=1) <= 1).all() or not basis.room:
+            if (_worst(excess[wanted]) <= 1).all() or not basis.room:
                 break
-            self._extend(excess[wanted].max(axis=0))
+            self._extend(self._principal(excess[wanted]))
         self._find_window(excess, earliest / horizon)
         if 0 < self.last < horizon / 4:  # the times were too far apart there
             self._find_window(self._solve(2 * self.last), earliest / horizon)
@@ -106,7 +104,7 @@ class Piece:
         return end
 
     def _solve(self, horizon: float) -> np.ndarray:
-        """Solves the projection; returns each frontier row's error over the allowed one."""
+        """Solves the projection; returns its errors over the allowed one."""
         basis, problem = self.basis, self._problem
         self._flow = flow = ProjectedFlow(basis, self._start, self._loads, problem.length, horizon)
         self._grams = grams = basis.grams()
@@ -121,15 +119,26 @@ class Piece:
             driven = np.abs(basis.images @ self._loads).sum(axis=1).max()
             size = np.linalg.norm(flow.weights[:, orthonormal], axis=1)
             noise = _ROUNDING * np.maximum(size, max(driven, size[0]))
-            excess = flow.errors / np.maximum(allowed, noise)[:, np.newaxis]
-        excess[~np.isfinite(sizes).all(axis=1)] = np.nan
-        return np.minimum(np.nan_to_num(excess, nan=1e20), 1e20)
+            excess = flow.errors / np.maximum(allowed, noise)[:, np.newaxis, np.newaxis]
+            excess[~np.isfinite(sizes).all(axis=1)] = np.nan
+            return np.where(np.abs(excess) < 1e20, excess, 1e20)
+
+    def _principal(self, excess: np.ndarray) -> np.ndarray:
+        """Turns the frontier so that few rows carry the error; returns each one's part."""
+        rows = excess.reshape(-1, excess.shape[-1])
+        if len(self.basis.frontier) > 1:
+            rotation = np.linalg.svd(np.vstack([rows.real, rows.imag]), full_matrices=False)[2]
+            rotation = self._problem.tolerance.norm.gathered(rotation)[0]
+            self.basis.rotate_frontier(rotation)
+            self._start[self.basis.frontier] = rotation @ self._start[self.basis.frontier]
+            rows = rows @ rotation.T
+        return np.abs(rows).max(axis=0)
 
     def _extend(self, excess: np.ndarray) -> None:
         """Adds terms where the error comes from, a few fewer than are likely to be needed."""
         basis = self.basis
         pending = dict(zip(basis.frontier, excess.tolist(), strict=True))
-        enough = max(excess.max(initial=0.0) * 1e-5, 0.9 / math.sqrt(len(pending) or 1))
+        enough = max(excess.max(initial=0.0) * 1e-4, 0.9 / math.sqrt(len(pending) or 1))
         for _ in range(min(basis.room, 8 + len(pending))):
             row = max(pending, key=pending.__getitem__, default=None)
             if row is None or pending[row] < enough:
@@ -140,13 +149,18 @@ class Piece:
 
     def _find_window(self, excess: np.ndarray, fraction: float) -> None:
         times = self._flow.times
-        good = (np.linalg.norm(excess, axis=1) <= 1) & np.isfinite(self._flow.weights).all(axis=1)
+        good = (_worst(excess) <= 1) & np.isfinite(self._flow.weights).all(axis=1)
         self.first = self.last = 0.0
         first = None
         for time, is_good in zip(times.tolist(), good, strict=True):
             first = (time if first is None else first) if is_good else None
             if first is not None and first <= fraction * time * (1 + 1e-12):
                 self.first, self.last = first, time
+
+
+def _worst(excess: np.ndarray) -> np.ndarray:
+    """At each time, the error if every frontier row lies in its worst mode."""
+    return np.linalg.norm(np.abs(excess).max(axis=1), axis=1)
 
 
 class ShiftedSum:

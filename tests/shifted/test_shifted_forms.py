@@ -56,6 +56,15 @@ def test_boundary_data_that_travel_and_jump(second):
     assert_agrees_with_pade(problem.F, problem.u, t, bcs, times, velocity=problem.velocity)
 
 
+def test_a_moving_source_takes_one_step():
+    problem = Square(hill, 30)
+    problem.F -= SOURCES["moving spot"](problem.x, problem.t) * problem.v * dx(degree=3)
+    stepper = problem.stepper(rtol=1e-8)
+    stepper.solve(0.5)
+    assert (stepper.stats.steps, stepper.stats.factorizations) == (1, 1)
+    assert stepper.stats.solves < 300
+
+
 def test_a_source_with_a_root_at_the_start():
     problem = Square(rest, 4)
     u, v, t = problem.u, problem.v, problem.t
