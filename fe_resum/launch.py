@@ -38,9 +38,6 @@ def require_dolfinx() -> None:
     version = getattr(dolfinx, "__version__", "of unknown version")
     if version.split(".")[:2] != _DOLFINX_SERIES.split("."):
         raise UnsupportedInstallation(f"fe_resum does not support DOLFINx {version}. {_REMEDY}")
-    scalar = dolfinx.default_scalar_type.__name__
-    if scalar != "float64":
-        raise UnsupportedInstallation(f"This DOLFINx is built for {scalar} numbers. {_REMEDY}")
     _import("petsc4py")
 
 

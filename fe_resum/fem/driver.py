@@ -151,7 +151,9 @@ class Driver:
         if self._shown_time != loop.time:  # an earlier run was left inside a step
             self._restart()
         if _reached(loop.time, end) and not times:
-            self._show(loop.time, loop.settle().state)
+            if loop.time != end:  # by rounding only
+                loop.restart(end, loop.state)
+            self._show(end, loop.settle().state)
         while times or not _reached(loop.time, end):
             if times and _reached(loop.time, times[0]):
                 self._show(loop.time, loop.settle().state)

@@ -98,6 +98,12 @@ def _subdomain_data(form: ufl.Form, kind: str) -> Any:
         raise refusal(
             f"Integrals of type {kind!r} are not supported", integrals[0], "Use dx, ds or dS."
         )
+    if kind != "cell" and len(integrals[0].ufl_domain().ufl_cell().facet_types) > 1:
+        raise refusal(
+            "Facet integrals on prisms and pyramids are not supported",
+            integrals[0],
+            "Use a mesh of tetrahedra or hexahedra.",
+        )
     tagged = [i for i in integrals if i.subdomain_id() != "everywhere"]
     for integral in tagged:
         if integral.subdomain_data() is None or (

@@ -45,14 +45,17 @@ class TimeFunctions:
         switches = [_unheld(node.arguments[0]) for node in signs]
         self._branch_switches = list(switches)
         # Far from a pulse such as exp(-(t - 5)**2 / w**2) every term is negligible.
+        divisors = set(ancestry(n.arguments[1] for n in parts if n.operation == "divide"))
         for node in parts:
-            if node.operation in ("exp", "tanh", "erf", "cosh") and not _is_monotone(node):
+            if node.operation in ("exp", "tanh", "erf", "cosh") and (
+                node in divisors or not _is_monotone(node)
+            ):
                 argument = node.arguments[0]
                 onset = {"exp": _PULSE_ONSET, "erf": _PULSE_ONSET**0.5}.get(node.operation, 12.5)
                 # A second stop, well inside: from the onset a rational sum can leap the pulse.
                 for level in (onset, 2.0 if node.operation == "erf" else 4.0):
                     switches.append(graph.add(argument, graph.number(level)))
-                    if node.operation != "exp":
+                    if node.operation != "exp" or node in divisors:
                         switches.append(graph.subtract(argument, graph.number(level)))
         self._switches = switches
 

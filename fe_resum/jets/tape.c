@@ -82,7 +82,8 @@ void run_tape(const Instruction *tape, int64_t count, int k, double *block, doub
       case OP_PRODUCT: convolve(n, k, 0, k, 1, 0, a0, a_stride, b0, b_stride, out); break;
       case OP_QUOTIENT: /* from out * b = a */
         convolve(n, k, 1, k, 1, 0, b0, b_stride, out0, out_stride, out);
-        EACH((a[i] - out[i]) / b0[i]);
+        /* An overflowed divisor, as in a steep 1 / (1 + exp(-x)), leaves nothing to any order. */
+        EACH(fabs(b0[i]) == INFINITY ? 0 : (a[i] - out[i]) / b0[i]);
       case OP_POWER: /* from a * out' = b * a' * out */
         for (int64_t start = 0; start < n; start += 128) {
           int64_t width = n - start < 128 ? n - start : 128;
@@ -96,7 +97,8 @@ void run_tape(const Instruction *tape, int64_t count, int k, double *block, doub
         break;
       case OP_CHAIN: /* from out' = a' * b, where b is the function's slope */
         convolve(n, k, 1, k, 0, 1.0 / k, a0, a_stride, b0, b_stride, out);
-        break;
+        /* Nor does an exp that has underflowed, as exp(-1 / t) at 0. */
+        EACH(out0[i] == 0 && b0[i] == 0 ? 0 : out[i]);
     }
   }
 }

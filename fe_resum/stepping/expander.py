@@ -106,7 +106,7 @@ class SeriesExpander:
         raise StepFailure(
             f"The solution has no Taylor series at t = {point.time:.9g}: its terms are not finite. "
             "Look for a root, power, logarithm or quotient whose argument is zero there, and "
-            "regularise it; or for an exp that overflows, and use tanh.",
+            "regularise it.",
             point.time,
         )
 
@@ -123,7 +123,9 @@ class SeriesExpander:
         fastest = np.sqrt(last / before * self._order * (self._order - 1))
         noise = _ROUNDING_LEVEL * sizes[0]
         quiet = (sizes[1] <= noise * fastest) & (sizes[2] <= noise * fastest**2)
-        return bool((quiet | (sizes[0] == 0)).all())
+        # A field without a rate of its own only follows the others, and may be all noise.
+        follows = (point.speeds == 0) & (sizes[1] > 0)
+        return bool((quiet | follows | (sizes[0] == 0)).all())
 
 
 def _first_unit(point: Point, span: float) -> float:

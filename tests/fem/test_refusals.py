@@ -135,3 +135,18 @@ def test_boundary_data_in_the_unknown_are_refused():
     heat.bcs = [fr.dirichletbc(heat.u**2, heat.dofs, heat.space)]
     with pytest.raises(fr.UnsupportedFormError, match="Robin"):
         heat.stepper()
+
+
+def test_a_complex_petsc_build_is_refused(monkeypatch):
+    heat = Heat()
+    monkeypatch.setattr("dolfinx.default_scalar_type", np.complex128)
+    with pytest.raises(fr.UnsupportedFormError, match="built for complex128"):
+        heat.stepper()
+
+
+def test_facet_integrals_on_prisms_are_refused():
+    domain = mesh.create_unit_cube(Heat().mesh.comm, 1, 1, 1, mesh.CellType.prism)
+    u = fem.Function(fem.functionspace(domain, ("Lagrange", 1)))
+    v = ufl.TestFunction(u.function_space)
+    with pytest.raises(fr.UnsupportedFormError, match="prisms"):
+        fr.Stepper(Dt(u) * v * dx + u**2 * v * ufl.ds, u, fem.Constant(domain, 0.0))

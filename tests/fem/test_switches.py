@@ -44,12 +44,18 @@ def test_a_switch_time_held_in_a_constant_may_change():
     assert problem.value == pytest.approx(1.5, rel=1e-12)
 
 
+def logistic(x):
+    return 1 / (1 + ufl.exp(-1e4 * x))
+
+
 @pytest.mark.parametrize(
     ("rate", "start", "end", "expected"),
     [
         (lambda u, t: ufl.sign(ufl.sin(t)), 1.0, 10.0, 1 + np.pi - (10 - 3 * np.pi)),
         (lambda u, t: ufl.exp(-(((t - 5) / 1e-3) ** 2)), 0.0, 10.0, 1e-3 * np.sqrt(np.pi)),
         (lambda u, t: (t * (1 - t)) ** 25 * 4**25, 0.0, 1.0, 4**25 * scipy.special.beta(26, 26)),
+        (lambda u, t: 1 + logistic(t - 0.3) - logistic(t - 0.31), 0.0, 1.0, 1.01),
+        (lambda u, t: conditional(t > 0, ufl.exp(-1 / t), 0), 0.0, 1.0, scipy.special.expn(2, 1)),
         (lambda u, t: ufl.sqrt(t), 0.0, 1.0, 2 / 3),
         (lambda u, t: conditional(u < 1, 2.0, 0.5), 0.0, 1.0, 1.25),
         (lambda u, t: conditional(u > 0, 2.0, 1.0), 0.0, 1.0, 2.0),

@@ -6,7 +6,6 @@ import tomllib
 from pathlib import Path
 from types import SimpleNamespace
 
-import numpy as np
 import pytest
 import yaml
 
@@ -49,16 +48,15 @@ def test_the_image_runs_a_demo_that_exists_as_an_ordinary_user():
 
 
 @pytest.mark.parametrize(
-    ("version", "scalar", "cause"),
+    ("version", "cause"),
     [
-        ("0.9.0", np.float64, "support DOLFINx 0.9.0"),
-        ("0.12.0.dev0", np.float64, "support DOLFINx 0.12.0.dev0"),
-        ("0.110.0", np.float64, "support DOLFINx 0.110.0"),
-        ("0.11.0", np.complex128, "complex128"),
+        ("0.9.0", "support DOLFINx 0.9.0"),
+        ("0.12.0.dev0", "support DOLFINx 0.12.0.dev0"),
+        ("0.110.0", "support DOLFINx 0.110.0"),
     ],
 )
-def test_an_unsupported_dolfinx_is_named(monkeypatch, version, scalar, cause):
-    other = SimpleNamespace(__version__=version, default_scalar_type=scalar)
+def test_an_unsupported_dolfinx_is_named(monkeypatch, version, cause):
+    other = SimpleNamespace(__version__=version)
     monkeypatch.setitem(sys.modules, "dolfinx", other)
     with pytest.raises(fr.Error, match=f"{cause}.*DOLFINx 0.11"):
         require_dolfinx()
