@@ -6,17 +6,19 @@ import numpy as np
 from dolfinx import fem
 
 from fe_resum.equations.chorin_projection import ChorinProjection
+from fe_resum.equations.feedback import FeedbackRule
 from fe_resum.equations.flow_boundaries import OpenBoundary
 from fe_resum.equations.flow_system import FlowSystem
+from fe_resum.equations.momentum import Momentum
 from fe_resum.equations.projections import JUMP
 from fe_resum.fem.boundary import BoundaryData
 from fe_resum.fem.dirichlet import dirichletbc
 from fe_resum.fem.elements import owned_size
 from fe_resum.fem.inverse import has_drifted
 from fe_resum.fem.watch import Changes
-from fe_resum.summation.norm import Norm
-
-_POWER_ITERATIONS = 20
+from fe_resum.stepping.expander import SeriesExpander
+from fe_resum.stepping.expansion import Expansion, Point
+from fe_resum.summation.norm import Norm, Tolerance
 
 
 class ChorinSystem(FlowSystem):
@@ -24,12 +26,19 @@ class ChorinSystem(FlowSystem):
 
     Where the data jump, the memory jumps too, so that the rate's divergence does not: it starts
     at zero, and a fluid at rest under gravity stays so.
+
+    Attributes:
+        rule: Chooses the feedback, unless the user has given one.
     """
 
     inverse: ChorinProjection
 
     def split(
-        self, t: fem.Constant, open_boundaries: Sequence[OpenBoundary], feedback: float | None
+        self,
+        momentum: Momentum,
+        t: fem.Constant,
+        open_boundaries: Sequence[OpenBoundary],
+        feedback: float | None,
     ) -> None:
         """Replaces the exact projection by the split."""
         space = self._pressure_space
@@ -43,13 +52,16 @@ class ChorinSystem(FlowSystem):
         self.data += given.data
         self.has_switches |= given.has_switches
         self.inverse = ChorinProjection(self, *self._projection_arguments, given)
-        self._given_feedback = feedback
+        self.inverse.feedback = feedback or 0.0
+        compile_options = self._projection_arguments[-1]
+        self.rule = FeedbackRule(self, momentum, t, compile_options) if feedback is None else None
         self._remembered = np.zeros(owned_size(space))
         self._starting = True
 
     def start(self, time: float) -> None:
         super().start(time)
-        self._measure_rates()
+        if self.rule is not None:
+            self.rule.measure(self.inverse.mass_solver, Changes.everything())
 
     def read_state(self) -> np.ndarray:
         return np.concatenate([super().read_state(), self._remembered])
@@ -63,14 +75,13 @@ class ChorinSystem(FlowSystem):
         self.inverse.open_pressure.update(changes)
         self.inverse.unprojected |= changes.affect(self.outputs)
         self._starting = True
-        viscous = self.jacobians(0)
-        if changes.mesh or (viscous is not None and viscous.is_stale(changes)):
-            self._measure_rates()
+        if self.rule is not None:
+            self.rule.measure(self.inverse.mass_solver, changes)
 
     def enter(self, time: float, state: np.ndarray) -> bool:
-        feedback = self._given_feedback
-        if feedback is None:
-            feedback = self._chosen_feedback(state[: self.size])
+        feedback = self.inverse.feedback
+        if self.rule is not None:
+            feedback = self.rule(feedback, time, state)
         changed = super().enter(time, state) or feedback != self.inverse.feedback
         self.inverse.feedback = feedback
         self._starting |= changed
@@ -91,7 +102,7 @@ class ChorinSystem(FlowSystem):
             split.unprojected |= has_drifted(jump, np.abs(velocity), self._comm, JUMP)
             if split.unprojected:
                 memory[:], self.rate_divergence = 0, np.zeros(len(memory))
-            if self._given_feedback != 0:
+            if self.rule is not None or split.feedback:
                 super().rate(time, velocity)
                 memory += split.missing_memory(self.rate_divergence)
         rate = np.concatenate([super().rate(time, velocity), split.memory_rate])
@@ -114,45 +125,15 @@ class ChorinSystem(FlowSystem):
             np.pad(norm.scales, (0, owned_size(self._pressure_space))), norm.fields, norm.comm
         )
 
-    def _chosen_feedback(self, state: np.ndarray) -> float:
-        """About the spectral radius of the momentum equation, which then still limits the step.
 
-        It is part of the equations being solved, so it must not depend on where steps end: it
-        is the viscous rate, raised in coarse jumps only when convection is much faster.
-        """
-        local = (np.abs(state) * self._inverse_lengths).max(initial=0.0)
-        convective = max(self._comm.allgather(local))
-        if not convective > 2 * self._viscous_rate or not np.isfinite(convective):
-            return self._viscous_rate
-        # Once raised it stays, unless the flow slows a good deal, so that it cannot flicker.
-        level = float(4 ** np.ceil(np.log2(convective / 2) / 2))
-        held = level <= self.inverse.feedback <= 4 * level
-        return self.inverse.feedback if held else level
+class ChorinExpander(SeriesExpander):
+    """Ends each expansion where the feedback changes."""
 
-    def _measure_rates(self) -> None:
-        """Finds the fastest viscous decay rate, and what turns a speed into a convective rate."""
-        space, free = self.unknowns.space, ~self.boundary.fixed
-        mass_form, viscous_form = self.jacobians(1), self.jacobians(0)
-        assert mass_form is not None
-        mass = mass_form.matrix()
-        # A dof's share of the volume gives the spacing of the nodes around it.
-        self._inverse_lengths = mass.petsc.getDiagonal().array ** (-1 / space.mesh.topology.dim)
-        self._viscous_rate = 0.0
-        if viscous_form is None or self._given_feedback is not None:
-            return
-        viscous = viscous_form.matrix(free, free)
-        # Rough, yet a function of position alone, so that every rank count finds the same rate.
-        x = space.tabulate_dof_coordinates()[: self.size // space.dofmap.bs]
-        extent = max(self._comm.allgather(np.abs(x).max(initial=0.0)))
-        vector = (
-            np.repeat(np.sin(1e4 * (x / extent) ** 2 @ [1.0, 1.7, 2.9] + 1), space.dofmap.bs) * free
-        )
-        for _ in range(_POWER_ITERATIONS):
-            force = viscous @ vector
-            energy, size = self._comm.allreduce(
-                np.array([vector @ force, vector @ (mass @ vector)])
-            )
-            if not energy > 0:
-                return
-            self._viscous_rate = float(energy / size)
-            vector = self.inverse.mass_solver.solve(force) / self._viscous_rate
+    _system: ChorinSystem
+
+    def __call__(self, point: Point, tolerance: Tolerance, span: float) -> Expansion:
+        expansion, rule = super().__call__(point, tolerance, span), self._system.rule
+        if rule is not None and self._options.fixed_step is None:
+            with np.errstate(over="ignore", invalid="ignore"):
+                expansion.valid_until = rule.first_change(self._system.inverse.feedback, expansion)
+        return expansion

@@ -1,7 +1,8 @@
 """`NavierStokes`: incompressible flow on Taylor-Hood elements."""
 
 import math
-from collections.abc import Sequence
+from collections import deque
+from collections.abc import Iterator, Sequence
 from numbers import Real
 from time import perf_counter
 from typing import Any
@@ -11,7 +12,7 @@ import ufl
 from dolfinx import fem
 
 from fe_resum.equations.boundary_force import BoundaryForce
-from fe_resum.equations.chorin_system import ChorinSystem
+from fe_resum.equations.chorin_system import ChorinExpander, ChorinSystem
 from fe_resum.equations.flow_boundaries import (
     check_open,
     checked_facets,
@@ -20,17 +21,22 @@ from fe_resum.equations.flow_boundaries import (
 )
 from fe_resum.equations.flow_system import FlowSystem
 from fe_resum.equations.momentum import Momentum
-from fe_resum.errors import OptionError
+from fe_resum.errors import OptionError, StepFailure
 from fe_resum.fem.checks import agreed_options, check_form, check_state
-from fe_resum.fem.driver import Driver
+from fe_resum.fem.driver import Driver, StepCallback, Trigger
 from fe_resum.fem.elements import owned_size
 from fe_resum.fem.linear_solver import solver_settings
-from fe_resum.fem.step import write
+from fe_resum.fem.step import Step, write
 from fe_resum.stepping.expander import SeriesExpander
 from fe_resum.stepping.options import StepOptions
 from fe_resum.stepping.statistics import Statistics
 from fe_resum.summation.choice import choose_summation
 from fe_resum.summation.protocol import Summation
+
+_BLOW_UP_ADVICE = (
+    "If the velocity has grown without cause, the mesh is too coarse for this Reynolds number, or "
+    "fluid enters through an open boundary: refine the mesh, or give the velocity there."
+)
 
 
 class NavierStokes(Driver):
@@ -110,12 +116,13 @@ class NavierStokes(Driver):
         system = kind(form, u, p, t, bcs, options, settings, compiling)
         check_open(boundaries, system.permeable, mesh.comm)
         if isinstance(system, ChorinSystem):
-            system.split(t, boundaries, feedback)
+            system.split(self._momentum, t, boundaries, feedback)
         self._p, self._compiling = p, compiling
         self._rate_divergence = fem.Function(p.function_space)
         self._forces: dict[tuple[int, ...], BoundaryForce] = {}
         self._acceleration: np.ndarray | None = None
-        super().__init__(system, t, SeriesExpander(system, chosen, options, stats), options, stats)
+        expander = ChorinExpander if projection == "chorin" else SeriesExpander
+        super().__init__(system, t, expander(system, chosen, options, stats), options, stats)
         stats.setup_time = perf_counter() - started
 
     def force_on(self, facets: np.ndarray) -> np.ndarray:
@@ -128,6 +135,20 @@ class NavierStokes(Driver):
             self.solve(float(self._t.value))
         assert self._acceleration is not None
         return self._forces[key](self._acceleration)
+
+    def _run(
+        self,
+        end: float,
+        events: Sequence[Trigger],
+        on_step: StepCallback | None,
+        times: deque[float],
+    ) -> Iterator[Step | float]:
+        try:
+            yield from super()._run(end, events, on_step, times)
+        except StepFailure as failure:
+            if self.stats.steps and _BLOW_UP_ADVICE not in str(failure):
+                failure.args = (f"{failure} {_BLOW_UP_ADVICE}",)
+            raise
 
     def _restart(self) -> None:
         self._acceleration = None
@@ -159,7 +180,8 @@ class NavierStokes(Driver):
             owned = owned_size(self._p.function_space)
             self._system.rate_divergence = self._rate_divergence.x.array[:owned].copy()
             self._system.inverse.unprojected = not scalars.get("projected")
-            self._system.inverse.feedback = scalars.get("feedback", 0.0)
+            if self._system.rule is not None:
+                self._system.inverse.feedback = scalars.get("feedback", 0.0)
 
 
 def _check_spaces(u: fem.Function, p: Any) -> None:

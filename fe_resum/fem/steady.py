@@ -36,7 +36,8 @@ class SteadyState:
             raise OptionError(f"window must be a positive length of time, not {window!r}.")
         if rtol is not None and not (isinstance(rtol, Real) and 0 < rtol < 1):
             raise OptionError(f"rtol must be between 0 and 1, not {rtol!r}.")
-        self.window, self.rtol = window, rtol
+        self.window: float = window
+        self.rtol: float | None = rtol
         self.times: list[float] = []
         self._seen_until: tuple[float, int] | None = None
 

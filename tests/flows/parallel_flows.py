@@ -42,6 +42,11 @@ for projection in PROJECTIONS:
 assert fr.Probe(fr.stream_function(box.u), (0.5, 1))() == pytest.approx(2 / 3, rel=1e-5)
 assert fr.Probe(fr.vorticity(box.u), (0.5, 1))() == pytest.approx(4, rel=1e-5)
 
+# The feedback for a varying viscosity looks at every cell, on empty ranks too.
+varying = Box(1)
+channel(varying, nu=1 + varying.t).solve(0.1)
+figures["varying viscosity"] = fr.Probe(varying.u, (0.5, 0.5))()
+
 with pytest.raises(fr.MeshError, match="outside"):
     fr.Probe(box.u, (1.5, 0.5))
 if COMM.size > 1:

@@ -17,6 +17,8 @@ from flow_problems import (
     taylor_green,
 )
 
+import fe_resum as fr
+
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 both = pytest.mark.parametrize("projection", PROJECTIONS)
 
@@ -264,3 +266,38 @@ def test_no_viscosity(projection):
     plug(box, 1 + 2 * box.t, projection=projection, nu=0).solve(0.2)
     assert gap(box.u, lambda x: (1.4, 0)) < 1e-6
     assert gap(box.p, lambda x: [2 - 2 * x[0]]) < 1e-5
+
+
+def test_the_tolerance_holds_while_the_feedback_follows_the_flow():
+    boxes = Box(8), Box(8)
+    for box, rtol in zip(boxes, (1e-6, 1e-9), strict=True):
+        box.nu.value = 1e-3
+        cavity(box, ufl.sin(box.t), rtol=rtol).solve(3.0)
+    assert distance(boxes[0].u.x.array, boxes[1].u.x.array) < 1e-5
+
+
+@pytest.mark.parametrize(
+    "viscosity",
+    [lambda box: 0.05 * ufl.exp(box.t), lambda box: 0.02 * ufl.sqrt(1 + ufl.grad(box.u) ** 2)],
+)
+def test_the_feedback_follows_a_varying_viscosity(viscosity):
+    boxes = Box(6), Box(6)
+    for box, projection in zip(boxes, PROJECTIONS, strict=True):
+        cavity(box, ufl.sin(box.t), nu=viscosity(box), projection=projection).solve(1.0)
+    assert distance(boxes[0].u.x.array, boxes[1].u.x.array) < 5e-3
+
+
+def test_viscosity_in_time_rescales_the_decay_of_a_shear_wave():
+    box = Box(8)
+    box.u.interpolate(lambda x: (np.sin(np.pi * x[1]), 0 * x[0]))
+    box.flow(box.fixed([0, 0], "y0 y1"), nu=0.2 * box.t).solve(1.0)
+    assert gap(box.u, lambda x: (np.exp(-0.1 * np.pi**2) * np.sin(np.pi * x[1]), 0)) < 2e-4
+
+
+def test_an_unresolved_flow_names_the_mesh_when_it_blows_up():
+    box = Box(4)
+    box.nu.value = 1e-5
+    box.u.x.array[:] = np.random.default_rng(0).normal(size=len(box.u.x.array))
+    with pytest.raises(fr.StepFailure, match="mesh is too coarse"):
+        cavity(box, rtol=1e-3).solve(100.0)
+    assert np.isfinite(box.u.x.array).all()
