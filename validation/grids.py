@@ -99,9 +99,7 @@ def weno_steps() -> None:
         run = partial(weno_vortex.run, grid, 3, summation=summation, order=15, tolerance=1e-4)
         phi = report(f"WENO, {summation} (thesis {published})", run)
         assert abs(np.sum(phi < 0) / np.sum(reference() < 0) - 1) < 0.01
-        # The tolerance holds for each step. The factorial sum's errors add up to ten times it.
-        if summation != "factorial":
-            assert distance(phi, reference()) < 1e-3
+        assert distance(phi, reference()) < 1e-3
 
 
 @cache
