@@ -14,13 +14,10 @@ def code_blocks(page):
 
 
 @pytest.mark.parametrize("page", [*filter(code_blocks, PAGES)], ids=lambda page: page.name)
-def test_code_blocks_run_in_order(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def test_code_blocks_run_in_order(page, tmp_path, mpirun):
     (tmp_path / "meshes").symlink_to(ROOT / "meshes")
-    namespace = {"__name__": "__main__"}
-    for number, block in enumerate(code_blocks(page), start=1):
-        exec(compile(block, f"{page.name}, block {number}", "exec"), namespace)
-    assert namespace["fr"] is fr
+    (tmp_path / "page.py").write_text("\n".join(code_blocks(page)))
+    assert mpirun(1, "page.py").returncode == 0
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
