@@ -1,0 +1,47 @@
+"""Measures fe_resum against its peers, then redraws the tables and plots in docs/.
+
+Leave the machine idle. Everything takes about half an hour, once the references are cached.
+"""
+
+import argparse
+from fnmatch import fnmatch
+from functools import partial
+
+from benchmarks import costs, odes, plots, report, results, scale, work_precision
+from benchmarks.methods import METHODS
+
+parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+parser.add_argument("patterns", nargs="*", default=["*"], help="such as time/heat or 'scale/*'")
+parser.add_argument("--list", action="store_true", help="only list what the patterns choose")
+parser.add_argument("--report", action="store_true", help="only redraw, from the stored results")
+parser.add_argument("--methods", nargs="+", choices=METHODS, help="of the time/ cases")
+parser.add_argument("--patience", type=float, default=1.0, help="multiplies the caps on time")
+options = parser.parse_args()
+
+sweep = partial(work_precision.measure, chosen=options.methods, patience=options.patience)
+parts = {
+    "scale": (scale.measure, scale.CASES),
+    "time": (sweep, work_precision.CASES),
+    "odes": (odes.measure, odes.CASES),
+    "shares": (costs.measure_shares, costs.SHARE_CASES),
+    "orders": (costs.measure_orders, costs.ORDER_CASES),
+    "compilation": (costs.measure_compilation, costs.ORDER_CASES),
+}
+jobs = {f"{part}/{c}": partial(run, c) for part, (run, cases) in parts.items() for c in cases}
+chosen = {}
+for pattern in options.patterns:
+    matches = {name: job for name, job in jobs.items() if fnmatch(name, pattern)}
+    if not matches:
+        parser.error(f"Nothing matches {pattern!r}. See --list.")
+    chosen |= matches
+
+if options.list:
+    print(*chosen, sep="\n")
+    raise SystemExit
+if not options.report:
+    results.store_machine()
+    for name, job in chosen.items():
+        print(f"== {name}", flush=True)
+        job()
+report.write()
+plots.draw()

@@ -1,0 +1,111 @@
+"""Large and long runs, each in new processes: time for a term, memory, and messages."""
+
+import ctypes
+import gc
+import json
+import os
+import resource
+import shutil
+import subprocess
+import sys
+import tempfile
+import warnings
+from functools import partial
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import fe_resum as fr
+from benchmarks import problems, results
+from benchmarks.watch import Stopwatch
+
+CONJUGATE_GRADIENTS = {"ksp_type": "cg", "pc_type": "jacobi"}
+# The problem, its options, and how many steps are timed.
+RUNS: dict[str, tuple[Any, dict[str, Any], int]] = {
+    "heat-50k": (partial(problems.heat, 223), {}, 8),
+    "heat-500k": (partial(problems.heat, 707), {}, 8),
+    "burgers-50k": (partial(problems.burgers, 56), {}, 8),
+    "burgers-500k": (partial(problems.burgers, 177), {}, 4),
+    "flow-100k": (partial(problems.channel, 105), {}, 4),
+    "flow-500k": (partial(problems.channel, 235), {}, 4),
+    "flow-1M": (partial(problems.channel, 333), {}, 2),
+    "heat3d-200k": (partial(problems.heat, 58, 3), {}, 1),
+    "heat3d-500k": (partial(problems.heat, 79, 3), {}, 1),
+    "heat3d-2M": (partial(problems.heat, 125, 3), {}, 1),
+    "messages-heat": (partial(problems.heat, 60), {}, 10),
+    "messages-heat-cg": (partial(problems.heat, 12, 3), {"petsc_options": CONJUGATE_GRADIENTS}, 2),
+    "messages-burgers": (partial(problems.burgers, 20), {}, 10),
+    "messages-chorin": (partial(problems.channel, 30), {}, 4),
+    "messages-darcy": (partial(problems.channel, 30), {"projection": "darcy"}, 4),
+    "long": (partial(problems.channel, 8), {"max_step": 1e-3}, 10_000),
+}
+CASES = [
+    *(f"{name}:{ranks}" for name in RUNS if name.endswith("500k") for ranks in (1, 2)),
+    *(f"{name}:1" for name in RUNS if not name.endswith("500k") and "messages" not in name),
+    *(f"{name}:2" for name in RUNS if "messages" in name),
+]
+
+
+def measure(case: str) -> None:
+    """Starts `name:ranks`, and stores what it prints."""
+    name, ranks = case.split(":")
+    search_path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    launcher = [shutil.which("mpirun", path=search_path) or "mpirun", "-n", ranks]
+    command = [sys.executable, "-m", "benchmarks.scale", name]
+    with tempfile.TemporaryDirectory() as scratch:
+        if "messages" in name:
+            source, library = Path(__file__).with_name("messages.c"), f"{scratch}/messages.so"
+            subprocess.run(["cc", "-shared", "-fPIC", source, "-o", library, "-ldl"], check=True)
+            command = ["env", f"LD_PRELOAD={library}", *command]
+        output = subprocess.check_output(launcher + command, cwd=Path(__file__).parents[1])
+    results.store("scale", case, json.loads(output.splitlines()[-1]))
+    print(case, output.splitlines()[-1].decode(), flush=True)
+
+
+def _run(name: str) -> dict[str, Any]:
+    make, options, count = RUNS[name]
+    comm, idle = MPI.COMM_WORLD, _resident()
+    problem = make()
+    meshed = _resident()
+    stepper = problem.stepper(order=16, rtol=1e-8, **options)
+    steps = stepper.steps(1e3)
+    next(steps)
+    before, sent, sizes = vars(stepper.stats).copy(), _messages(), []
+    watch = Stopwatch()
+    for index, _ in enumerate(islice(steps, count), start=1):
+        if index % 1000 == 0:
+            gc.collect()
+            sizes.append(_resident())
+    seconds, sent = watch.elapsed, [now - then for now, then in zip(_messages(), sent, strict=True)]
+    spent = {key: now - before[key] for key, now in vars(stepper.stats).items()}
+    peak = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    memory = {"idle": idle, "meshed": meshed, "stepping": _resident(), "peak": peak}
+    return {
+        "unknowns": problem.unknowns,
+        "setup": stepper.stats.setup_time,
+        "steps": spent["steps"],
+        "terms": spent["solves"],
+        "term": max(comm.allgather(seconds)) / spent["solves"],
+        "solve": spent["solve_time"] / spent["solves"],
+        "bytes": {key: comm.allreduce(size) for key, size in memory.items()},
+    } | {key: values for key, values in (("messages", sent), ("resident", sizes)) if values}
+
+
+def _resident() -> int:
+    return int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize()
+
+
+def _messages() -> list[float]:
+    if "messages.so" not in os.environ.get("LD_PRELOAD", ""):
+        return []
+    process = ctypes.CDLL(None)
+    return [ctypes.c_double.in_dll(process, name).value for name in ("collectives", "exchanges")]
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", fr.StiffnessWarning)
+    record = _run(sys.argv[1])
+    if MPI.COMM_WORLD.rank == 0:
+        print(json.dumps(record))
