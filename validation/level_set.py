@@ -18,13 +18,14 @@ from scipy.integrate import solve_ivp  # noqa: E402
 import fe_resum as fr  # noqa: E402
 
 CELLS = 64
-# For each flow, the times to look at and the greatest error of the area there.
 LOOKS = {
-    "reversed": {1.0: 0.01, 2.0: 0.01},
-    "compression": {0.5: 0.01, 1.0: 0.01},
-    "vortex": {3.0: 0.1},
-    "deformation": {1.0: 0.1},
+    "reversed": (1.0, 2.0),
+    "compression": (0.5, 1.0),
+    "vortex": (1.0, 3.0),
+    "deformation": (0.25, 1.0),
 }
+# Filaments are then thinner than the mesh, so these figures are shown but have no target.
+UNRESOLVED = {("vortex", 3.0), ("deformation", 1.0)}
 
 
 def markers(case: str, time: float) -> np.ndarray:
@@ -59,7 +60,7 @@ def slope_errors(phi: fem.Function) -> np.ndarray:
 def run(case: str, reinitialize: bool, panels: dict[float, Any]) -> None:
     phi, t, flow = demo.problem(case, CELLS, demo.END_TIMES[case])
     level_set = fr.LevelSet(phi, t, **flow, reinitialize=reinitialize, rtol=1e-5)
-    for time, allowed in LOOKS[case].items():
+    for time in LOOKS[case]:
         level_set.solve(time)
         x, y = markers(case, time)
         area, length = abs(x[:-1] @ y[1:] - x[1:] @ y[:-1]) / 2, np.hypot(*np.diff([x, y])).sum()
@@ -76,7 +77,7 @@ def run(case: str, reinitialize: bool, panels: dict[float, Any]) -> None:
         colour = "C3" if reinitialize else "C0"
         axes.tricontour(*nodes[:2], phi.x.array, [0], colors=colour, linewidths=0.7)
         axes.set(title=f"{case}, t = {time:g}", aspect=1, xticks=[], yticks=[])
-        if abs(area_error) >= allowed:
+        if abs(area_error) >= 0.01 and (case, time) not in UNRESOLVED:
             MISSED.append(f"area: {case}, {reinitialize=}, t = {time}")
         returned = case == "compression" or (case, time) == ("reversed", 2.0)
         # At a tip sharper than the mesh, the distance's own ridge is among the points.
@@ -88,7 +89,7 @@ def run(case: str, reinitialize: bool, panels: dict[float, Any]) -> None:
 MISSED: list[str] = []
 
 if __name__ == "__main__":
-    figure, grid = plt.subplots(2, 3, figsize=(9, 6.3), layout="constrained")
+    figure, grid = plt.subplots(2, 4, figsize=(10.5, 5.6), layout="constrained")
     places = iter(grid.T.ravel())
     for name, looks in LOOKS.items():
         chosen = {time: next(places) for time in looks}

@@ -46,7 +46,7 @@ class Square:
             boundary = sin(3 * t) * x[1]
         elif case == "moving source":
             F -= exp(-5 * (x[0] - t) ** 2 - 5 * x[1] ** 2) * v
-        elif case == "convection, Peclet 400":
+        elif case == "convection and diffusion":
             swirl = ufl.as_vector([-x[1], x[0] - 0.5])
             F = (fr.Dt(u) + dot(swirl, grad(u))) * v + 0.02 * inner(grad(u), grad(v))
         elif case == "wave":
@@ -106,7 +106,7 @@ def forms() -> None:
         "rough data",
         "source and boundary data",
         "moving source",
-        "convection, Peclet 400",
+        "convection and diffusion",
         "wave",
     ):
         truth = square.run(case, "pade", 1e-11)[0]

@@ -15,6 +15,7 @@ from fe_resum.summation.projected import ProjectedFlow
 # A step is first made accurate from this fraction of its length on.
 WINDOW = 1 / 16
 _ROUNDING = 1e-14
+_LEAST_TERMS = 10
 _PLAIN, _PLAIN_DEGREE = 1e-2, 8
 _FRACTIONS = (chebyshev.chebpts2(17) + 1) / 2
 _TO_COEFFICIENTS = np.linalg.inv(chebyshev.chebvander(2 * _FRACTIONS - 1, len(_FRACTIONS) - 1))
@@ -68,6 +69,10 @@ class Piece:
             start -= chebyshev.chebval(-1, coefficients) * basis.vectors[row]
         start[problem.fixed] = 0
         self._start = basis.coordinates(start)
+        # An instability far below the tolerance shows in no estimate until the basis holds it.
+        row = basis.frontier[-1] if basis.frontier else None
+        while row is not None and basis.room and len(basis.inner) < _LEAST_TERMS:
+            row = basis.extend(row)
         while True:
             excess = self._solve(horizon)
             wanted = self._flow.times >= self._flow.times[self._flow.times <= earliest][-1]

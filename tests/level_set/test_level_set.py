@@ -128,6 +128,27 @@ def test_inflow_brings_a_wave_in_at_order_two_and_a_half():
     assert errors[1] < min(errors[0] / 2**2.5, 1e-3)
 
 
+def test_a_ball_moves_in_three_dimensions():
+    def ball(x, height=0.4):
+        return np.sqrt((x[0] - 0.5) ** 2 + (x[1] - 0.5) ** 2 + (x[2] - height) ** 2) - 0.3
+
+    phi, t = field(lambda x: 2 * ball(x), 6, "tetrahedron")
+    level_set = fr.LevelSet(phi, t, velocity=(0, 0, 1), inflow=0.3, reinitialize=True, rtol=1e-3)
+    level_set.solve(0.2)
+    assert level_set.inside_measure() == pytest.approx(BALLS[3][0], rel=0.05)
+    assert np.abs(ball(contour_of(phi).points.T, 0.6)).max() < 0.02
+
+
+def test_a_steady_velocity_may_use_the_shifted_summation():
+    results = []
+    for summation in ("pade", "shifted"):
+        phi, t = field(circle, 8)
+        options = {"inflow": phi.copy(), "summation": summation, "rtol": 1e-8}
+        fr.LevelSet(phi, t, velocity=(0.2, -1.0), **options).solve(0.3)
+        results.append(phi.x.array)
+    assert results[1] == pytest.approx(results[0], abs=1e-7)
+
+
 def test_a_velocity_function_may_change_between_calls_and_may_not_leak():
     phi, t = field(circle)
     velocity = fem.Function(fem.functionspace(phi.function_space.mesh, ("Lagrange", 1, (2,))))

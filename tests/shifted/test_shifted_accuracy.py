@@ -7,9 +7,10 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+import scipy.linalg
 import ufl
 from dolfinx import fem, mesh
-from linear_cases import CASES, Square, block, edge_of, hill, rest
+from linear_cases import CASES, Square, block, dense, edge_of, hill, rest
 from ufl import dx, grad, inner
 
 import fe_resum as fr
@@ -66,6 +67,20 @@ def test_faint_ripples_on_a_smooth_wave_are_not_damped_away():
     exact = problem.exact()
     problem.stepper(rtol=1e-6).solve(4.0)
     assert problem.error(exact(4.0)) < 1e-5
+
+
+@pytest.mark.parametrize(("seed", "end"), [(1e-6, 0.4), (1e-10, 0.7), (1e-11, 0.85)])
+def test_an_instability_far_below_the_tolerance_still_grows(seed, end):
+    problem = Square(rest, 8)
+    free = np.setdiff1d(np.arange(81), problem.edge)
+    trial, inside = ufl.TrialFunction(problem.V), np.ix_(free, free)
+    mass, stiffness = dense(trial * problem.v * dx), dense(problem.operator(trial))
+    rates, modes = scipy.linalg.eigh(stiffness[inside], mass[inside])
+    problem.r.value = -rates[1]  # the second mode is steady, and the first grows
+    problem.u.x.array[free] = modes[:, 1] + seed * modes[:, 0]
+    exact = problem.exact()
+    problem.stepper(rtol=1e-3).solve(end)
+    assert problem.error(exact(end)) < 1e-2
 
 
 @pytest.mark.parametrize("seed", range(6))
