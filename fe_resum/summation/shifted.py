@@ -70,9 +70,9 @@ class Piece:
         start[problem.fixed] = 0
         self._start = basis.coordinates(start)
         # An instability far below the tolerance shows in no estimate until the basis holds it.
-        row = basis.frontier[-1] if basis.frontier else None
-        while row is not None and basis.room and len(basis.inner) < _LEAST_TERMS:
-            row = basis.extend(row)
+        last = basis.frontier[-1] if basis.frontier else None
+        while last is not None and basis.room and len(basis.inner) < _LEAST_TERMS:
+            last = basis.extend(last)
         while True:
             excess = self._solve(horizon)
             wanted = self._flow.times >= self._flow.times[self._flow.times <= earliest][-1]
