@@ -10,6 +10,7 @@ from dolfinx import mesh as dolfinx_mesh
 from dolfinx.fem.forms import get_integration_domains
 from ffcx.element_interface import create_quadrature
 from ufl.algorithms import compute_form_data, estimate_total_polynomial_degree, extract_elements
+from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
 from ufl.algorithms.domain_analysis import group_form_integrals
 
 from fe_resum.fem.elements import bases_of
@@ -37,7 +38,10 @@ def prepared_integrals(form: ufl.Form, unknowns: Unknowns) -> list[ufl.Integral]
     for integral in grouped.integrals():
         metadata = dict(integral.metadata())
         if metadata.get("quadrature_degree", -1) < 0:
-            metadata["quadrature_degree"] = int(np.max(estimate_total_polynomial_degree(integral)))
+            # On cells that are not affine, the Jacobian's determinant has a degree too.
+            _, scaling = compute_integrand_scaling_factor(integral)
+            estimate = estimate_total_polynomial_degree(integral)
+            metadata["quadrature_degree"] = int(np.max(np.add(estimate, scaling)))
         for element in extract_elements(integral):
             if element.has_custom_quadrature:
                 points, weights = element.custom_quadrature()
