@@ -55,6 +55,8 @@ class Driver:
         self._shown_time = self._agreed(t.value, "t")
         system.start(self._shown_time)
         self._restarts = 0
+        self._last_seen: dict[Event, tuple[float, float]] = {}
+        self._due: dict[Trigger, float] = {}
         self._restart()
 
     def solve(
@@ -128,11 +130,13 @@ class Driver:
 
     def _restart(self) -> None:
         self._restarts += 1
+        self._last_seen.clear()
         self._loop.restart(self._shown_time, self._system.read_state())
 
     def _take_up_changes(self) -> None:
         if changes := self._watch.changes():
             self._shown_time = self._agreed(self._t.value, "t")
+            self._watch.distrust(changes)  # a failed update leaves the system half changed
             self._system.update(changes, self._shown_time)
             self._watch.accept()
             self._restart()
@@ -147,23 +151,42 @@ class Driver:
         if not isinstance(events, Sequence) or not all(isinstance(e, Trigger) for e in events):
             raise OptionError("events must be a list of fe_resum.Event or SteadyState.")
         loop = self._loop
-        self._take_up_changes()
-        if self._shown_time != loop.time:  # an earlier run was left inside a step
-            self._restart()
+        if self._resume(events):
+            return
+        _check_not_passed(loop.time, end)
         if _reached(loop.time, end) and not times:
             if loop.time != end:  # by rounding only
                 loop.restart(end, loop.state)
             self._show(end, loop.settle().state)
         while times or not _reached(loop.time, end):
             if times and _reached(loop.time, times[0]):
+                _check_not_passed(loop.time, times[0])
                 self._show(loop.time, loop.settle().state)
                 yield times.popleft()
-                self._take_up_changes()
-                continue
-            loop.probed = bool(events) or on_step is not None
-            stopped = yield from self._follow(loop.advance(end), events, on_step, times)
-            if stopped:
+            else:
+                loop.probed = bool(events) or on_step is not None
+                if (yield from self._follow(loop.advance(end), events, on_step, times)):
+                    return
+            if self._resume(events):
                 return
+
+    def _resume(self, events: Sequence[Trigger]) -> bool:
+        """Goes on from what `u` and `t` hold; returns whether an event still due ends the run."""
+        time = self._shown_time
+        stopped = self._fire([event for event in events if self._due.get(event) == time])
+        self._take_up_changes()
+        if self._shown_time != self._loop.time:  # a run was left inside a step
+            self._restart()
+        return stopped
+
+    def _fire(self, events: Sequence[Trigger]) -> bool:
+        """Fires those of the events that are due; returns whether one ends the run."""
+        due = [event for event in events if event in self._due]
+        for event in due:
+            if (time := self._due.pop(event, None)) is not None:
+                event.times.append(time)
+                self._call(event.callback, time)
+        return any(event.terminal for event in due)
 
     def _follow(
         self,
@@ -187,26 +210,46 @@ class Driver:
             except Exception:
                 show(start)
                 raise
+            # They stay due if the user leaves the loop at the crossing.
+            self._due = {e: time for e, time in self._due.items() if e not in events}
+            self._due |= dict.fromkeys(crossed, stop)
             while times and times[0] <= stop:
                 show(times[0])
-                yield times.popleft()
+                yield (time := times.popleft())
+                if on_step is not None and time > start and self._restarts == restarts:
+                    self._report_cut(on_step, Step(segment, start, time, self._u, show))
                 if not undisturbed():
                     return False
             show(stop)
-            step = Step(segment, start, stop, self._u, show)
-            yield step
-            self._call(on_step, step)
+            if stop > start:
+                step = Step(segment, start, stop, self._u, show)
+                yield step
+                self._call(on_step, step)
             if undisturbed() and self._shown_time != stop:
                 show(stop)
-            for event in crossed:
-                event.times.append(stop)
-                self._call(event.callback, stop)
-            if any(event.terminal for event in crossed):
+            if self._fire(crossed):
                 return True
             if not crossed or not undisturbed():
                 return False
             start = stop
         return False
+
+    def _report_cut(self, on_step: StepCallback, step: Step) -> None:
+        """If a change at a sample has ended a step there, calls `on_step` with the part before."""
+        if not (changes := self._watch.changes()):
+            return
+        changed = [(f, f.x.array.copy()) for f in self._system.outputs if f in changes.items]
+        time = float(self._t.value)
+        try:
+            step._show(step.t_end)
+            self._call(on_step, step)
+        finally:
+            if self._shown_time != step.t_end:
+                step._show(step.t_end)
+            for function, values in changed:
+                function.x.array[:] = values
+            self._t.value = time
+            self._watch.distrust(changes)
 
     def _first_events(
         self, events: Sequence[Trigger], segment: Segment, start: float
@@ -214,7 +257,9 @@ class Driver:
         """The first time in a step at which events fire, and those; or its end and none."""
         show = partial(self._show_segment, segment)
         crossings = [event for event in events if isinstance(event, Event)]
-        stop, crossed = first_crossings(crossings, show, start, segment.t_end, self._comm)
+        stop, crossed = first_crossings(
+            crossings, show, start, segment.t_end, self._comm, self._last_seen
+        )
         fired: list[Trigger] = [*crossed]
         for steady in (event for event in events if isinstance(event, SteadyState)):
             if (time := steady._reached(segment, start, stop, self._restarts)) is not None:
@@ -228,11 +273,7 @@ class Driver:
 
     def _checked_end(self, end: float) -> float:
         end, now = self._agreed(end, "The end time"), self._agreed(self._t.value, "t")
-        if not _reached(end, now):
-            raise OptionError(
-                f"Cannot step back from t = {now} to {end}. Give a later time, or set t.value and "
-                "the state to start again."
-            )
+        _check_not_passed(now, end)
         return end
 
     def _agreed(self, value: object, name: str) -> float:
@@ -244,6 +285,14 @@ class Driver:
         if len(set(values)) > 1:
             raise OptionError(f"{name} differs between ranks. Give every rank the same.")
         return values[0]
+
+
+def _check_not_passed(now: float, goal: float) -> None:
+    if not _reached(goal, now):
+        raise OptionError(
+            f"Cannot step back from t = {now} to {goal}. Give a later time, or set t.value and "
+            "the state to start again."
+        )
 
 
 def _reached(time: float, goal: float) -> bool:

@@ -56,11 +56,17 @@ class Event:
 
 
 def first_crossings(
-    events: Sequence[Event], show: Callable[[float], None], start: float, end: float, comm: Any
+    events: Sequence[Event],
+    show: Callable[[float], None],
+    start: float,
+    end: float,
+    comm: Any,
+    last_seen: dict[Event, tuple[float, float]],
 ) -> tuple[float, list[Event]]:
     """The time of the first crossing in a step and its events, or the step's end and none.
 
-    `show` puts the state at a time into the user's Functions.
+    `show` puts the state at a time into the user's Functions. `last_seen` keeps each functional's
+    time and value from the end of one step to the next, as a switch may make it jump there.
     """
     if not events:
         return end, []
@@ -77,15 +83,27 @@ def first_crossings(
         def level(time: float, event: Event = event) -> float:
             return levels(time, [event])[0]
 
+        time, before = last_seen.pop(event, (np.nan, 0.0))
+        if time == start and _crosses(before - event.value, values[0], event.direction):
+            found[event] = start
+            continue
         own_times = times.copy()
         if event.times[-1:] == [start]:
             own_times[0] += _DEAD_ZONE * (end - start)
             values[0] = level(own_times[0])
         found[event] = _crossing(level, own_times, values, event.direction)
     first = min(found.values())
+    for event, value in zip(events, probed[-1], strict=True):
+        if first >= end and found[event] > end:
+            last_seen[event] = end, value + event.value
     if first == np.inf:
         return end, []
     return first, [event for event, time in found.items() if time == first]
+
+
+def _crosses(before: float, after: float, direction: int) -> bool:
+    side = np.sign(before)
+    return bool(side and side * after <= 0 and side * direction <= 0)
 
 
 def _crossing(
@@ -110,8 +128,8 @@ def _crossing(
         known[time] = level(time)
     ordered = sorted(known)
     for before, after in pairwise(ordered):
-        side = np.sign(known[before])
-        if side and side * known[after] <= 0 and side * direction <= 0:
+        if _crosses(known[before], known[after], direction):
+            side = np.sign(known[before])
             resolution = 4 * np.spacing(max(abs(before), abs(after)))
             root = brentq(level, before, after, xtol=resolution, disp=False)
             while root < after and side * level(root) > 0:

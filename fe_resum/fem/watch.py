@@ -44,10 +44,12 @@ class Watch:
         self._positions = {item: position for position, item in enumerate(self._items)}
         self._arrays = [*map(_values, self._items), mesh.geometry.x]
         self._copies = [array.copy() for array in self._arrays]
+        self._unsettled = np.zeros(len(self._arrays), dtype=bool)
 
     def changes(self) -> Changes:
         """What differs from its copy. Collective."""
         flags = np.array([_differ(*pair) for pair in zip(self._arrays, self._copies, strict=True)])
+        flags |= self._unsettled
         if not on_any_rank(self._mesh.comm, flags.any()):
             return Changes()
         flags = np.any(self._mesh.comm.allgather(flags), axis=0)
@@ -61,6 +63,11 @@ class Watch:
         )
         for position in chosen:
             self._copies[position][...] = self._arrays[position]
+            self._unsettled[position] = False
+
+    def distrust(self, changes: Changes) -> None:
+        """Reports these changes until they are accepted, even if the old values come back."""
+        self._unsettled |= [*(item in changes.items for item in self._items), changes.mesh]
 
 
 def in_order(terminals: Iterable[Any]) -> list[Any]:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 from time import perf_counter
 from typing import Protocol
 
@@ -73,7 +74,12 @@ class SeriesExpander:
         if reach < limit:  # rounded up, a step of a few roundings would cross the pole it stops at
             valid_until = math.nextafter(valid_until, -math.inf)
         blind = tail == 0 and not self._system.autonomous
-        return Expansion(point.time, unit, total, tolerance, self._order, valid_until, blind, terms)
+        expansion = Expansion(
+            point.time, unit, total, tolerance, self._order, valid_until, blind, terms
+        )
+        if reach >= limit:
+            expansion.plain_until = partial(_plain_until, terms, tolerance.norm, unit)
+        return expansion
 
     def blow_up_time(self) -> float | None:
         from fe_resum.summation.diagnostics import blow_up_distance
@@ -131,6 +137,15 @@ class SeriesExpander:
 def _first_unit(point: Point, span: float) -> float:
     moving = (point.sizes > 0) & (point.speeds > 0)
     return float((point.sizes[moving] / point.speeds[moving]).clip(1e-6 * span).min(initial=span))
+
+
+def _plain_until(terms: np.ndarray, norm: Norm, unit: float, begin: float, end: float) -> float:
+    """A polynomial is exact however far it goes, but probes far apart miss how it turns."""
+    sizes = norm(terms[:3])
+    with np.errstate(all="ignore"):
+        ratios = np.where(sizes[1:] > 0, sizes[:-1] / sizes[1:], 0.0).max(axis=0)
+    turning = unit * ratios[(ratios > 0) & (sizes[2] > 0)].min(initial=np.inf)
+    return min(end, begin + 16 * max(turning, begin, 1e-12 * end))
 
 
 def _hidden_growth_limit(terms: np.ndarray, tolerance: Tolerance, point: Point) -> float:
