@@ -18,6 +18,7 @@ from fe_resum.fem.kernel import PointKernel
 from fe_resum.fem.points import LANES, Points
 from fe_resum.fem.scalarise import on_reference_cell
 from fe_resum.fem.time_derivative import contains, refusal
+from fe_resum.parallel import on_any_rank
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +91,13 @@ class InterpolatedData:
         every_dof = np.arange(part.ufl_element().dim)
         fixed = np.zeros(len(fem.Function(space).x.array), dtype=bool)
         fixed[self.positions] = True
-        touching = fixed[array_positions(part, slice(None), every_dof)].any(axis=1)
+        by_cell = array_positions(part, slice(None), every_dof)
+        touching = fixed[by_cell].any(axis=1)
+        if on_any_rank(mesh.comm, not np.isin(self.positions, by_cell[touching]).all()):
+            raise OptionError(
+                "A condition's dofs are not in its subspace. Locate them with V.sub(i), or with "
+                "the pair of V.sub(i) and its collapsed space, not with the collapsed space alone."
+            )
         self._cells = np.flatnonzero(touching).astype(np.int32)
         reference = part.element.interpolation_points
         elements = [part.ufl_element(), *(f.ufl_element() for f in extract_coefficients(value))]

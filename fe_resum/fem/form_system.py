@@ -88,6 +88,8 @@ class FormSystem(System):
         }
         if 0 in self._by_order:
             self.algebraic = np.flatnonzero(orders == 0)
+        self.imposed = np.flatnonzero(boundary.fixed | (orders == 0))
+        self._leading = structure.by_dof({b: b in structure.leading for b in structure.blocks}) == 1
         self.jacobians = Jacobians(structure, compile_options)
         self._groups = [
             Equations(structure, lag, self._known_columns(lag), self.jacobians, clock)
@@ -146,6 +148,8 @@ class FormSystem(System):
 
     def switch_values(self, time: float, state: np.ndarray) -> np.ndarray:
         self._load(time, state)
+        if self.structure.leading:
+            self._values[0][self._leading] = state[: self.size][self._leading]
         values = self.boundary.switch_values()
         for group in self._groups:
             group.pointwise.record_term(0)
@@ -161,6 +165,8 @@ class FormSystem(System):
             except UnsolvableMatrix:
                 return np.full_like(state, np.nan)
         state[:] = np.concatenate(self._values[: self._top])
+        if not self._uniform_order:
+            state.reshape(self._top, -1)[1:, self._orders < 2] = 0
         rate = np.empty_like(state)
         self._advance(0, state, rate, 1.0)
         self._origin = time, state, rate
@@ -202,13 +208,9 @@ class FormSystem(System):
         self, k: int, term: np.ndarray, following: np.ndarray | None, factor: float
     ) -> None:
         """Completes term k, and writes its rate times `factor` into the following term."""
-        started = perf_counter()
-        self._residual[:] = 0
-        for group in self._groups:
-            group.add_term(k, group.lag, self._residual)
-        self._stats.right_hand_side_time += perf_counter() - started
-        self._stats.solves += 1
-        solution = self.inverse.solve(self._residual, k)
+        if self.structure.leading:
+            self._values[0][self._leading] -= self._correction(k, ~self._leading)[self._leading]
+        solution = self._correction(k, self._leading if self.structure.leading else None)
         for order, dofs in self._by_order.items():
             self._values[order][dofs] -= solution[dofs]
         if self.structure.rest_holds_highest:
@@ -222,6 +224,18 @@ class FormSystem(System):
             if not self._uniform_order:
                 part[self._orders < count] = 0
 
+    def _correction(self, k: int, left_out: np.ndarray | None) -> np.ndarray:
+        """Minus term k of the highest derivatives, from all equations but the marked ones."""
+        started = perf_counter()
+        self._residual[:] = 0
+        for group in self._groups:
+            group.add_term(k, group.lag, self._residual)
+        if left_out is not None:
+            self._residual[left_out] = 0
+        self._stats.right_hand_side_time += perf_counter() - started
+        self._stats.solves += 1
+        return self.inverse.solve(self._residual, k)
+
     def _factorise(self) -> None:
         for function in self.unknowns.derivatives if self.structure.matrix_varies else []:
             function.x.scatter_forward()
@@ -231,7 +245,8 @@ class FormSystem(System):
         if lag:
             return {count: np.ones(self.size, bool) for count in range(self._top + 1 - lag)}
         counts = range(self._top + self.boundary.varies)
-        return {count: (self._orders > count) | self.boundary.fixed for count in counts}
+        known = self.boundary.fixed | self._leading
+        return {count: (self._orders > count) | known for count in counts}
 
     def _norm(self) -> Norm:
         structure = self.structure

@@ -41,6 +41,8 @@ class Structure:
         matrix_data: What the matrix of the highest derivatives depends on.
         matrix_varies: Whether it depends on the unknown or the time as well.
         rest_holds_highest: Whether the rest contributes to it.
+        leading: Blocks without a time derivative that are solved for before the others, whose
+            equations are not linear in them.
     """
 
     def __init__(self, form: ufl.Form, scalariser: Scalariser) -> None:
@@ -60,7 +62,9 @@ class Structure:
                     with refused_if_invalid(part):
                         (integrand,) = scalariser(reference_integrand(part))
                     pieces.append(Piece(part, factors_of_tests(scalariser.graph, integrand)))
+        self.leading: set[int] = set()
         self._find_orders(form)
+        self._find_leading()
         self._analyse_matrix()
 
     def block_of(self, node: Node) -> int:
@@ -135,12 +139,43 @@ class Structure:
         for row, column, count in couplings:
             self.lags[row] = min(self.lags.get(row, 2), self.orders[column] - count)
 
+    def _find_leading(self) -> None:
+        if multipliers_of(self.factors(self.rest, 0), self._is_highest) is not None:
+            return
+        couplings = {
+            (self.block_of(test), self.block_of(node))
+            for piece in self.linear + self.rest
+            for test, factor in piece.factors.items()
+            for node in filter(self._is_highest, inputs_of([factor], "unknown"))
+        }
+        leading = {block for block in self.blocks if not self.orders[block] + self.lags[block]}
+        while waiting := leading & {row for row, column in couplings if column not in leading}:
+            leading -= waiting
+        self.leading = leading
+
+    def _matrix_part(self, piece: Piece) -> tuple[list[Node] | None, bool]:
+        """What a piece of the rest scales the matrix by, if linear; and whether it is in it."""
+        found: list[Node] = []
+        holds_highest = False
+        for leads in (True, False):
+
+            def chosen(node: Node, leads: bool = leads) -> bool:
+                return self._is_highest(node) and (self.block_of(node) in self.leading) == leads
+
+            rows = self.with_lag(piece, 0).items()
+            factors = [f for test, f in rows if (self.block_of(test) in self.leading) == leads]
+            scales = multipliers_of(factors, chosen)
+            if scales is None or any(map(self._is_highest, inputs_of(scales, "unknown"))):
+                return None, True
+            found += scales
+            holds_highest |= any(map(chosen, inputs_of(factors, "unknown")))
+        return found, holds_highest
+
     def _analyse_matrix(self) -> None:
         multipliers = multipliers_of(self.factors(self.linear, 0), self._is_highest) or []
         self.rest_holds_highest = False
         for piece in self.rest:
-            factors = self.factors([piece], 0)
-            found = multipliers_of(factors, self._is_highest)
+            found, holds_highest = self._matrix_part(piece)
             if found is None:
                 raise refusal(
                     "A term is not linear in the highest time derivative of a field, or in a "
@@ -149,7 +184,7 @@ class Structure:
                     "Solve the equation for that quantity, or give the field a Dt term.",
                 )
             multipliers += found
-            self.rest_holds_highest |= any(map(self._is_highest, inputs_of(factors, "unknown")))
+            self.rest_holds_highest |= holds_highest
             for lag in (1, 2):
                 if inputs_of(self.factors([piece], lag), "unknown"):
                     raise refusal(

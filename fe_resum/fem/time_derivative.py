@@ -7,7 +7,7 @@ from typing import Any
 import ufl
 from dolfinx import fem
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
-from ufl.algorithms.apply_derivatives import apply_derivatives
+from ufl.algorithms.apply_derivatives import DerivativeRuleDispatcher, apply_derivatives
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.classes import CoefficientDerivative, Conditional, Derivative, ExprList, ExprMapping, Zero
 from ufl.core.ufl_type import ufl_type
@@ -27,12 +27,30 @@ class TotalTimeDerivative(Derivative):
     def __init__(self, operand: Any) -> None:
         Derivative.__init__(self, (operand,))
 
+    def ufl_element(self) -> Any:
+        """The element of a differentiated Function, which `ufl.split` asks for."""
+        return self.ufl_operands[0].ufl_element()
+
+    def ufl_function_space(self) -> Any:
+        """Its space, likewise."""
+        return self.ufl_operands[0].ufl_function_space()
+
     def __str__(self) -> str:
         return f"Dt({self.ufl_operands[0]})"
 
 
 # UFL's algorithms that have already run hold tables without the new type.
 MultiFunction._handlers_cache.clear()
+
+
+@DerivativeRuleDispatcher.process.register(TotalTimeDerivative)  # type: ignore[attr-defined]
+def _outside_a_stepper(_: Any, node: Any) -> Any:
+    raise refusal(
+        "Only a Stepper's form can hold Dt",
+        node,
+        "For ufl.action(a, u) write ufl.replace(a, {trial: u}). Elsewhere use the velocity, or a "
+        "Function filled by step.evaluate(time, out, derivative=1).",
+    )
 
 
 def Dt(expression: Any) -> Any:

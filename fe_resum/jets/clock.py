@@ -13,6 +13,7 @@ _SEARCH_ORDER = 24
 _SEARCH_PIECES = 200
 # exp(-25) is about where a smooth pulse begins to show in the series.
 _PULSE_ONSET = 25.0
+_PULSE_TRAIN_DEGREE = 8
 _BRANCH_TIME = "branch time"
 
 
@@ -57,6 +58,10 @@ class TimeFunctions:
                     switches.append(graph.add(argument, graph.number(level)))
                     if node.operation != "exp" or node in divisors:
                         switches.append(graph.subtract(argument, graph.number(level)))
+        # A step that ends near a peak of sin(t)**40 cannot miss it. On a zero, no step could start.
+        for phase in _pulse_train_phases(parts):
+            shifted = graph.subtract(phase, graph.number(0.03))
+            switches += [graph.node("sin", shifted), graph.node("cos", shifted)]
         self._switches = switches
 
         branch_time = graph.input(_BRANCH_TIME, "branch", varies=False)
@@ -169,6 +174,23 @@ def just_after(time: float) -> float:
 
 def _unheld(node: Node) -> Node:
     return node.arguments[0] if node.operation == "hold" else node
+
+
+def _pulse_train_phases(parts: list[Node]) -> list[Node]:
+    """The arguments of the sines and cosines in high powers of them; `parts` is in order."""
+    degrees: dict[Node, int] = {}
+    for node in parts:
+        inner = [degrees.get(a, 0) for a in node.arguments]
+        if node.operation in ("sin", "cos"):
+            degrees[node] = 1
+        elif node.operation == "power":
+            exponent = node.arguments[1]
+            known = exponent.operation == "number"
+            degrees[node] = inner[0] * (int(exponent.payload) if known else _PULSE_TRAIN_DEGREE)
+        elif node.varies:
+            degrees[node] = sum(inner) if node.operation == "multiply" else max(inner, default=0)
+    high = ancestry(node for node, degree in degrees.items() if degree >= _PULSE_TRAIN_DEGREE)
+    return [n.arguments[0] for n in high if n.operation in ("sin", "cos") and n.live]
 
 
 def _is_monotone(node: Node) -> bool:

@@ -36,7 +36,9 @@ def _whole_power(graph: Graph, base: Node, exponent: int) -> Node:
 
 
 def sqrt(graph: Graph, a: Node) -> Node:
-    """The square root."""
+    """The square root. That of a square has a kink, not a singularity, at zero."""
+    if a.operation == "multiply" and a.arguments[0] is a.arguments[1]:
+        return absolute(graph, a.arguments[0])
     return graph.node("power", a, graph.number(0.5))
 
 

@@ -49,6 +49,15 @@ class ResidualCheck:
         self.latest = Point(time, state, rate, sizes, speeds, defect)
         return self.latest
 
+    def mismatch(self, expansion: Expansion, point: Point) -> float:
+        """The sum's error, over the allowed one, in the entries that no residual speaks for."""
+        if (imposed := self._system.imposed) is None:
+            return 0.0
+        error = np.zeros_like(point.state)
+        with np.errstate(all="ignore"):
+            error[imposed] = (expansion(point.time) - point.state)[imposed]
+        return float(expansion.tolerance.excess(expansion.tolerance.norm(error), point.sizes))
+
     def switch_values(self, expansion: Expansion, time: float) -> np.ndarray:
         """The values whose signs choose branches, on the sum. Costs no solve."""
         self.latest = None

@@ -25,8 +25,8 @@ class SwitchWalk:
         times = begin + (end - begin) * PROBES
         times[-1] = end
         values = np.array([self._check.switch_values(self._expansion, time) for time in times])
-        self._signs = np.sign(values[0])
-        changed = (np.sign(values) != self._signs).any(axis=1)
+        self._signs = _signs(values[0])
+        changed = (_signs(values) != self._signs).any(axis=1)
         first = min(PROBES[changed].min(initial=np.inf), _first_hidden_change(values))
         first = float(self._expansion.tolerance.norm.gathered(np.array(first)).min())
         if first == np.inf:
@@ -48,6 +48,7 @@ class SwitchWalk:
                     continue
                 trial = self._check.at(self._expansion, trial)
             cost = (trial.time - good) * max(good_defect, trial.defect)
+            cost += _SWITCH_SHARE * self._check.mismatch(self._expansion, trial)
             unresolved = trial.time - good <= collapsed_step(good)
             if spent + cost <= _SWITCH_SHARE or (unresolved and trial.finite):
                 best, good, good_defect, spent = trial, trial.time, trial.defect, spent + cost
@@ -77,8 +78,13 @@ class SwitchWalk:
     def _branches_hold(self, time: float) -> bool:
         if self._expansion.blind:
             return False
-        changed = np.sign(self._check.switch_values(self._expansion, time)) != self._signs
+        changed = _signs(self._check.switch_values(self._expansion, time)) != self._signs
         return not self._expansion.tolerance.norm.gathered(np.array(changed.any())).any()
+
+
+def _signs(values: np.ndarray) -> np.ndarray:
+    """NaN is a sign of its own: a switch inside a branch that is not taken may hold it."""
+    return np.where(np.isnan(values), 2.0, np.sign(values))
 
 
 def evenly_probed(begin: float, end: float) -> list[float]:

@@ -14,12 +14,14 @@ class System(ABC):
         autonomous: Whether `f` is free of `t`.
         has_switches: Whether `f` chooses branches by anything but the time alone.
         algebraic: Entries that follow from the others; `rate` sets them and gives them rate 0.
+        imposed: Entries that `rate` sets: those, and any that take boundary data.
         stiffness_remedy: What to try when stability keeps the steps short; empty if it never does.
     """
 
     autonomous = False
     has_switches = False
     algebraic: np.ndarray | None = None
+    imposed: np.ndarray | None = None
     stiffness_remedy = "Use an implicit method."
 
     @abstractmethod

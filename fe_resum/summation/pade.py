@@ -67,7 +67,8 @@ class PadeSum(WeightedSum):
         # A field that starts from zero is as large as its first term that is not.
         leading = sizes[np.arange(len(sizes)), (sizes > 0).argmax(axis=1)]
         allowed = self.tolerance.allowed(leading)
-        scales = np.where(leading > 0, allowed[leading > 0].min(initial=1e300) / allowed, 0.0)
+        present, scales = leading > 0, np.zeros(len(sizes))
+        scales[present] = allowed[present].min(initial=np.inf) / allowed[present]
         return (self.factors * scales[:, np.newaxis, np.newaxis]).reshape(-1, len(self.terms))
 
 
