@@ -28,11 +28,11 @@ def test_cavity_restarts_on_a_given_mesh_and_stops_at_the_published_state(mpirun
 
 
 def test_cylinder_finds_the_greatest_drag(mpirun, tmp_path):
-    mpirun(1, CYLINDER, *QUIET, "--end", 4, "--rtol", 1e-4)
+    mpirun(1, CYLINDER, *QUIET, "--degree", 2, "--end", 4, "--rtol", 1e-4)
     found = results(tmp_path, 1)
-    # John 2004.
-    assert found["greatest drag"] == pytest.approx(2.950921575, rel=0.005)
-    assert found["time of greatest drag"] == pytest.approx(3.93625, abs=0.01)
+    # John 2004. Degree 2 is quick, and about 1% low on this mesh.
+    assert found["greatest drag"] == pytest.approx(2.950921575, rel=0.015)
+    assert found["time of greatest drag"] == pytest.approx(3.93625, abs=0.02)
     times, drag, _ = np.loadtxt(tmp_path / "out/run-001/forces.csv", delimiter=",", skiprows=1).T
     assert (times[0], times[-1]) == pytest.approx((0, 4))
     assert drag.max() == pytest.approx(found["greatest drag"])

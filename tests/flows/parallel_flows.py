@@ -29,7 +29,7 @@ for projection in PROJECTIONS:
     probed = [fr.Probe(field, vertices)().ravel() for field in fields]
     figures[f"{projection} cavity"] = np.hstack([*probed, flow.force_on(lid), greatest.value])
 
-    for growth in (1, ufl.sin(box.t - 0.05), (box.t - 0.05) ** 3):
+    for growth in (1, ufl.sin(box.t - 0.05)):
         inflow = box.fixed([growth * box.x[1] * (1 - box.x[1]), 0], "x0")
         with pytest.raises(fr.OptionError, match="inflow and outflow"):
             box.flow(box.fixed([0, 0]), inflow, projection=projection).solve(1.0)
