@@ -52,6 +52,7 @@ class FormInverse:
         size = owned_size(structure.space)
         self._values = [f.x.array[:size] for f in clock.scalariser.unknowns.derivatives]
         self._free_constants: list[tuple[FreeConstant, np.ndarray]] | None = None
+        self._factorised: Matrix | None = None
 
     @property
     def free_constants(self) -> list[FreeConstant]:
@@ -76,8 +77,12 @@ class FormInverse:
             self._free_constants = self._find_free_constants(matrix)
         for constant, _ in self._free_constants:
             matrix = matrix.with_identity_at(constant.pinned)
+        if self._factorised is not None and matrix.petsc.equal(self._factorised.petsc):
+            return
         plain = not self._constraints and min(self._structure.orders.values()) > 0
         self._solver = LinearSolver(matrix, "mass" if plain else "general", self._settings)
+        # A weight that only switches gives the same matrix for many steps.
+        self._factorised = matrix if self._structure.matrix_varies else None
         self._magnitudes = [
             {count: m.absolute() for count, m in group.matrices.items()}
             for group in self._constraints

@@ -51,6 +51,8 @@ class FieldTolerance:
         self._peaks = np.maximum(self._peaks, np.where(np.isfinite(sizes), sizes, 0.0))
         decayed = max(1e-6 * self._rtol, 1e-14) * self._peaks
         # A field that should be zero holds only the rounding errors of the others.
-        noise = min(1e-3 * self._rtol, 1e-11) * min(self._peaks.max(), 1.0)
-        floor = noise if len(self._peaks) > 1 or natural_size else 0.0
-        return Tolerance(self._norm, self._rtol, np.maximum(decayed, max(floor, 1e-40)))
+        largest = self._peaks.max()
+        noise = min(1e-3 * self._rtol, 1e-11) * min(largest, 1.0)
+        floor = np.where(self._peaks > max(10 * noise, 1e-13 * largest), 0.0, noise)
+        floor = np.maximum(floor, noise if natural_size else 1e-40)
+        return Tolerance(self._norm, self._rtol, np.maximum(decayed, floor))

@@ -272,7 +272,7 @@ FAMILIES = {
     "mixed heat": Family(mixed_heat, "shuffled triangle", [("RT", 2), ("DG", 1)], (0,)),
     "heat capacity": Family(capacity, "triangle", [P1], factorizations=None),
     "enthalpy": Family(enthalpy, "interval", [P1], factorizations=None),
-    "switches in t": Family(timed_switches, "triangle", [P1], factorizations=None),
+    "switches in t": Family(timed_switches, "triangle", [P1], factorizations=2),
     "switches in u": Family(state_switches, "interval", [P1]),
 }
 

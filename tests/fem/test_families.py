@@ -7,7 +7,9 @@ import pytest
 @pytest.mark.parametrize("name", families.FAMILIES)
 def test_exact_solution_is_reproduced(name):
     stats = families.check(name, MPI.COMM_WORLD)
-    assert stats.factorizations <= stats.steps + stats.rejected + 5 or name == "enthalpy"
+    assert (
+        stats.factorizations <= stats.steps + stats.rejected + 1 or name == "enthalpy"
+    )  # It switches.
 
 
 @pytest.mark.parametrize("summation", ["taylor", "borel", "factorial"])

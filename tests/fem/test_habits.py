@@ -1,5 +1,6 @@
 """What users do between calls and inside loops."""
 
+import basix.ufl
 import numpy as np
 import pytest
 import ufl
@@ -191,3 +192,21 @@ def test_consistent_initial_values_of_a_field_without_time_derivative():
     for time in stepper.sample([0.0, 0.3, 1.0]):
         value = 2 / (1 + 2 * time)
         np.testing.assert_allclose(w.x.array[:2], [value, value**2], rtol=10 * RTOL)
+
+
+@pytest.mark.parametrize(("large", "small"), [(300.0, 1e-9), (1.0, 0.0), (1e5, 0.0)])
+def test_a_tiny_field_beside_a_large_one(large, small):
+    """A trace is held to rtol, and a field of pure rounding error does not stall the run."""
+    problem = Uniform(0.0)
+    element = basix.ufl.mixed_element([problem.space.ufl_element()] * 2)
+    space = fem.functionspace(problem.mesh, element)
+    w, (p, q) = fem.Function(space), ufl.TestFunctions(space)
+    for part, value in zip(w.split(), (large, small), strict=True):
+        part.interpolate(lambda x, value=value: value + 0 * x[0])
+    nothing = (w[0] / 3 + w[0] / 7 - w[0] * 10 / 21) * fem.Constant(problem.mesh, float(not small))
+    trace = fr.Dt(w[1]) - 5 * ufl.cos(5 * problem.t) * w[1] + ufl.exp(-problem.t) * nothing
+    stepper = fr.Stepper(((fr.Dt(w[0]) + w[0] / 9) * p + trace * q) * ufl.dx, w, problem.t)
+    stepper.solve(10.0)
+    expected = pytest.approx(small * np.exp(np.sin(50)), rel=1e-5, abs=0 if small else 1e-9)
+    assert fr.Probe(w.sub(1), [0.5])() == expected
+    assert stepper.stats.steps < 100
