@@ -25,7 +25,7 @@ from tqdm import tqdm
 from ufl import Form
 
 from fe_resum.io.pictures import save_picture
-from fe_resum.parallel import raised_together
+from fe_resum.parallel import LoneFailureGuard, raised_together
 
 COMM = MPI.COMM_WORLD
 MESHES = Path(__file__).resolve().parent.parent / "meshes"
@@ -59,6 +59,7 @@ class Parser(argparse.ArgumentParser):
     ) -> None:
         super().__init__(description=description, formatter_class=_HelpFormatter)
         sys.excepthook = _report
+        LoneFailureGuard.install(COMM)
         add, output = self.add_argument, Path("output") / Path(sys.argv[0]).stem
         add("--end", type=positive, default=end, help="end time")
         add("--rtol", type=float, default=rtol, help="relative tolerance")
@@ -270,17 +271,8 @@ def _say(message: str, stream: TextIO | None = None) -> None:
 
 
 def _report(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
-    """Shows an error that all ranks share once; ends the job if only some ranks have it."""
-    arrival, deadline = _FAILED.Ibarrier(), time.monotonic() + 10
-    while not (shared := arrival.Test()) and time.monotonic() < deadline:
-        time.sleep(0.01)
-    if COMM.rank == 0 or not shared:
-        if isinstance(error, fr.Error):
-            print(f"{kind.__name__}: {error}", file=sys.stderr, flush=True)
-        else:
-            sys.__excepthook__(kind, error, trace)
-    if not shared:
-        COMM.Abort(1)
-
-
-_FAILED = COMM.Dup()
+    """Shows fe_resum's errors without a traceback: they name cause and remedy."""
+    if isinstance(error, fr.Error):
+        print(f"{kind.__name__}: {error}", file=sys.stderr, flush=True)
+    else:
+        sys.__excepthook__(kind, error, trace)

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from mpi4py import MPI
 
 
-_PATIENCE = 5.0  # seconds for the other ranks to fail too
+_PATIENCE = 10.0  # seconds for the other ranks to fail too
 
 
 def on_any_rank(comm: "MPI.Comm", flag: bool | np.bool_) -> bool:
@@ -49,7 +49,8 @@ class LoneFailureGuard:
     """Ends the job when an exception that nothing catches has hit only some ranks.
 
     An exception in the body of the user's own loop passes through none of our code, and the
-    other ranks would wait for ever in the next step.
+    other ranks would wait for ever in the next step. One of our own errors that all share is
+    reported once.
     """
 
     def __init__(self, comm: "MPI.Comm") -> None:
@@ -64,14 +65,15 @@ class LoneFailureGuard:
     def __call__(
         self, kind: type[BaseException], error: BaseException, trace: TracebackType | None
     ) -> None:
-        self._report(kind, error, trace)
         arrival, deadline = self._comm.Ibarrier(), time.monotonic() + _PATIENCE
-        while not arrival.Test():
-            if time.monotonic() > deadline:
-                print("Not every rank met this error, so the job is aborted.", file=sys.stderr)
-                sys.stdout.flush()
-                self._comm.Abort(1)
+        while not (shared := arrival.Test()) and time.monotonic() < deadline:
             time.sleep(0.01)
+        if self._comm.rank == 0 or not shared or not isinstance(error, Error):
+            self._report(kind, error, trace)
+        if not shared:
+            print("Not every rank met this error, so the job is aborted.", file=sys.stderr)
+            sys.stdout.flush()
+            self._comm.Abort(1)
 
 
 def _portable(error: Exception) -> Exception:

@@ -1,11 +1,9 @@
 """What every stepper does: runs the loop and keeps it in step with the user's objects."""
 
-import math
 import os
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from functools import partial
-from numbers import Real
 
 import numpy as np
 from dolfinx import fem
@@ -15,6 +13,7 @@ from fe_resum.fem.events import Event, first_crossings
 from fe_resum.fem.form_system import FormSystem
 from fe_resum.fem.steady import SteadyState
 from fe_resum.fem.step import Step, write
+from fe_resum.fem.times import agreed, check_not_passed, reached
 from fe_resum.fem.watch import Watch
 from fe_resum.parallel import LoneFailureGuard, raised_together
 from fe_resum.stepping.continuation import Continuation
@@ -52,7 +51,7 @@ class Driver:
         LoneFailureGuard.install(self._comm)
         self._loop = Continuation(system, expander, options, stats)
         self._watch = Watch(self._u.function_space.mesh, [*system.outputs, t, *system.data])
-        self._shown_time = self._agreed(t.value, "t")
+        self._shown_time = agreed(self._comm, t.value, "t")
         system.start(self._shown_time)
         self._restarts = 0
         self._last_seen: dict[Event, tuple[float, float]] = {}
@@ -89,7 +88,7 @@ class Driver:
             wanted = np.array(list(times) if isinstance(times, Iterable) else times, dtype=float)
             if wanted.ndim != 1 or not (np.diff(wanted) >= 0).all():
                 raise OptionError("times must be a sequence of numbers in rising order.")
-        self._agreed(len(wanted) + np.nansum(wanted), "times")
+        agreed(self._comm, len(wanted) + np.nansum(wanted), "times")
         if not len(wanted):
             return iter(())
         self._checked_end(wanted[0])
@@ -135,7 +134,7 @@ class Driver:
 
     def _take_up_changes(self) -> None:
         if changes := self._watch.changes():
-            self._shown_time = self._agreed(self._t.value, "t")
+            self._shown_time = agreed(self._comm, self._t.value, "t")
             self._watch.distrust(changes)  # a failed update leaves the system half changed
             self._system.update(changes, self._shown_time)
             self._watch.accept()
@@ -153,14 +152,14 @@ class Driver:
         loop = self._loop
         if self._resume(events):
             return
-        _check_not_passed(loop.time, end)
-        if _reached(loop.time, end) and not times:
+        check_not_passed(loop.time, end)
+        if reached(loop.time, end) and not times:
             if loop.time != end:  # by rounding only
                 loop.restart(end, loop.state)
             self._show(end, loop.settle().state)
-        while times or not _reached(loop.time, end):
-            if times and _reached(loop.time, times[0]):
-                _check_not_passed(loop.time, times[0])
+        while times or not reached(loop.time, end):
+            if times and reached(loop.time, times[0]):
+                check_not_passed(loop.time, times[0])
                 self._show(loop.time, loop.settle().state)
                 yield times.popleft()
             else:
@@ -272,29 +271,6 @@ class Driver:
                 callback(argument)
 
     def _checked_end(self, end: float) -> float:
-        end, now = self._agreed(end, "The end time"), self._agreed(self._t.value, "t")
-        _check_not_passed(now, end)
+        end, now = agreed(self._comm, end, "The end time"), agreed(self._comm, self._t.value, "t")
+        check_not_passed(now, end)
         return end
-
-    def _agreed(self, value: object, name: str) -> float:
-        """A finite number that every rank has given alike."""
-        numeric = isinstance(value, Real) or (isinstance(value, np.ndarray) and value.shape == ())
-        values = self._comm.allgather(float(value) if numeric else math.nan)  # type: ignore[arg-type]
-        if not np.isfinite(values).all():
-            raise OptionError(f"{name} must be a finite number on every rank, not {value!r}.")
-        if len(set(values)) > 1:
-            raise OptionError(f"{name} differs between ranks. Give every rank the same.")
-        return values[0]
-
-
-def _check_not_passed(now: float, goal: float) -> None:
-    if not _reached(goal, now):
-        raise OptionError(
-            f"Cannot step back from t = {now} to {goal}. Give a later time, or set t.value and "
-            "the state to start again."
-        )
-
-
-def _reached(time: float, goal: float) -> bool:
-    """Whether a time is at or past a goal, but for the rounding of a sum of steps."""
-    return time >= goal or goal - time <= 4 * math.ulp(goal)
