@@ -134,9 +134,10 @@ def cylinder(end: float = 8.0) -> Problem:
     condition = fr.dirichletbc(ufl.sin(rate * t) * profile, nodes, space)
     make = partial(fr.NavierStokes, u, p, t, nu=1e-3, bcs=[condition])
     moving = (lambda s: np.sin(rate * s), lambda s: rate * np.cos(rate * s), profile.x.array)
-    stiffness = 1e-3 * inner(grad(w), grad(v)) * dx(degree=5)
-    fixed, mass = np.concatenate([2 * nodes, 2 * nodes + 1]), inner(w, v) * dx(degree=5)
-    return Problem(u, t, end, make, stiffness, fixed, _convection(u), [], moving, p, mass)
+    whole = dx(degree=7)  # the rule that DOLFINx gives the whole form on these cells
+    stiffness, convection = 1e-3 * inner(grad(w), grad(v)) * whole, inner(grad(u) * u, v) * whole
+    fixed, mass = np.concatenate([2 * nodes, 2 * nodes + 1]), inner(w, v) * whole
+    return Problem(u, t, end, make, stiffness, fixed, convection, [], moving, p, mass)
 
 
 def channel(cells: int) -> Problem:
@@ -175,7 +176,7 @@ def _arguments(space: fem.FunctionSpace) -> tuple[Any, ...]:
 
 
 def _convection(u: fem.Function) -> ufl.Form:
-    return inner(grad(u) * u, ufl.TestFunction(u.function_space)) * dx(degree=5)
+    return inner(grad(u) * u, ufl.TestFunction(u.function_space)) * dx
 
 
 def _edge(space: fem.FunctionSpace) -> np.ndarray:
