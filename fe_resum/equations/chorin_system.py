@@ -4,6 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 from dolfinx import fem
+from ufl.algorithms import extract_type
+from ufl.classes import GeometricFacetQuantity
 
 from fe_resum.equations.chorin_projection import ChorinProjection
 from fe_resum.equations.feedback import FeedbackRule
@@ -15,6 +17,7 @@ from fe_resum.fem.boundary import BoundaryData
 from fe_resum.fem.dirichlet import dirichletbc
 from fe_resum.fem.elements import owned_size
 from fe_resum.fem.inverse import has_drifted
+from fe_resum.fem.time_derivative import contains, refusal
 from fe_resum.fem.watch import Changes
 from fe_resum.stepping.expander import SeriesExpander
 from fe_resum.stepping.expansion import Expansion, Point
@@ -43,6 +46,13 @@ class ChorinSystem(FlowSystem):
         """Replaces the exact projection by the split."""
         space = self._pressure_space
         mesh = space.mesh
+        for _, pressure in open_boundaries:
+            if contains(pressure, momentum.u) or extract_type(pressure, GeometricFacetQuantity):
+                raise refusal(
+                    "An open boundary's pressure depends on the velocity or on facet geometry",
+                    pressure,
+                    'Use projection="darcy".',
+                )
         conditions = []
         for facets, pressure in [(self.permeable, 0.0), *open_boundaries]:
             facets = np.intersect1d(facets, self.permeable)

@@ -88,6 +88,13 @@ def test_a_pressure_on_a_wall_is_refused():
         box.flow(box.fixed([0, 0], "x0 y0 y1"), open_boundaries=[(box.facets("x0"), 1.0)])
 
 
+def test_the_split_sends_a_pressure_that_depends_on_the_flow_to_darcy():
+    box = Box(2)
+    for pressure in (box.u**2, ufl.FacetNormal(box.mesh)[0]):
+        with pytest.raises(fr.UnsupportedFormError, match="darcy"):
+            box.flow(open_boundaries=[(box.facets("x0"), pressure)])
+
+
 def test_other_elements_are_refused():
     box = Box(2)
     pressures = [("Lagrange", 2), ("DG", 1), ("Lagrange", 1, (2,))]
