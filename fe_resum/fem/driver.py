@@ -164,6 +164,7 @@ class Driver:
                 yield times.popleft()
             else:
                 loop.probed = bool(events) or on_step is not None
+                loop.monitor.may_stop_early = any(event.terminal for event in events)
                 if (yield from self._follow(loop.advance(end), events, on_step, times)):
                     return
             if self._resume(events):

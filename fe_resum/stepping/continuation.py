@@ -39,7 +39,7 @@ class Continuation:
         self._options = options
         self._stats = stats
         self._check = ResidualCheck(system, stats)
-        self._monitor = ProgressMonitor(system.stiffness_remedy)
+        self.monitor = ProgressMonitor(system.stiffness_remedy)
         self._expansion: Expansion | None = None
         self._point: Point | None = None
         self._warned_of_fixed_step = False
@@ -84,7 +84,7 @@ class Continuation:
         else:
             after = self._controlled_end(expansion, wanted)
             if after.time < wanted:
-                self._monitor.observe(before, after, tolerance, end, expansion.terms)
+                self.monitor.observe(before, after, tolerance, end, expansion.terms)
         self._stats.steps += 1
         self._point, self.time, self.state = after, after.time, after.state
         return Segment(before.time, after.time, after.state, expansion)
@@ -131,7 +131,7 @@ class Continuation:
         if suspects:
             found = walk.last_good(suspects)
             reached = found.time if isinstance(found, Point) else found
-            self._monitor.cut_by_switch = reached - begin < 0.1 * (end - begin)
+            self.monitor.cut_by_switch = reached - begin < 0.1 * (end - begin)
             if isinstance(found, Point):
                 return (
                     found if found is self._check.latest else self._check.at(expansion, found.time)

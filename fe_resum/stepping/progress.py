@@ -21,11 +21,12 @@ class ProgressMonitor:
 
     Attributes:
         cut_by_switch: Set before `observe` if a change of branch took most of the step away.
+        may_stop_early: Whether an event may end the run, so that a far end is no sign of trouble.
     """
 
     def __init__(self, stiffness_remedy: str) -> None:
         self._remedy = stiffness_remedy
-        self.cut_by_switch = False
+        self.cut_by_switch = self.may_stop_early = False
         self._stiff_steps = self._chattering_steps = 0
         self._warned = not stiffness_remedy
         self._window: list[float] = []
@@ -78,7 +79,8 @@ class ProgressMonitor:
             return
         mean, growing = float(np.mean(self._window)), step > 10 * max(self._window[:100])
         self._window = []
-        if not growing and _HOPELESS_RUN < (end - time) / mean < np.inf:
+        span = min(end - time, abs(time)) if self.may_stop_early else end - time
+        if not growing and _HOPELESS_RUN < span / mean < np.inf:
             raise StepFailure(
                 f"The step has collapsed to {mean:.2g} at t = {time:.9g}: reaching t = {end:g} "
                 f"would take over {_HOPELESS_RUN:.0e} steps. If a branch switches back and forth "
