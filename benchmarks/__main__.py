@@ -4,6 +4,7 @@ Leave the machine idle. Everything takes about half an hour, once the references
 """
 
 import argparse
+import traceback
 from fnmatch import fnmatch
 from functools import partial
 
@@ -38,10 +39,17 @@ for pattern in options.patterns:
 if options.list:
     print(*chosen, sep="\n")
     raise SystemExit
+failed = []
 if not options.report:
     results.store_machine()
     for name, job in chosen.items():
         print(f"== {name}", flush=True)
-        job()
+        try:
+            job()
+        except Exception:  # the other cases are still worth their time
+            traceback.print_exc()
+            failed.append(name)
 report.write()
 plots.draw()
+if failed:
+    raise SystemExit(f"Failed: {', '.join(failed)}")

@@ -108,7 +108,7 @@ def sizes() -> Rows:
         count, memory = run["unknowns"], run["bytes"]
         figures = map(_figure, (run["setup"], 1e3 * run["term"], 1e9 * run["term"] / count))
         held = (memory["stepping"] - memory["idle"]) / count / 1e3
-        share = f"{run['solve'] / run['term']:.0%}"
+        share = f"{run['solving']:.0%}"
         yield [
             name[:-2],
             f"{count:,}",

@@ -3,6 +3,7 @@
 import ctypes
 import gc
 import json
+import math
 import os
 import resource
 import shutil
@@ -22,24 +23,24 @@ from benchmarks import problems, results
 from benchmarks.watch import Stopwatch
 
 CONJUGATE_GRADIENTS = {"ksp_type": "cg", "pc_type": "jacobi"}
-# The problem, its options, and how many steps are timed.
+# The problem, its options, and of how many steps the fastest counts.
 RUNS: dict[str, tuple[Any, dict[str, Any], int]] = {
-    "heat-50k": (partial(problems.heat, 223), {}, 8),
-    "heat-500k": (partial(problems.heat, 707), {}, 8),
+    "heat-50k": (partial(problems.heat, 223), {}, 16),
+    "heat-500k": (partial(problems.heat, 707), {}, 16),
     "burgers-50k": (partial(problems.burgers, 56), {}, 8),
     "burgers-500k": (partial(problems.burgers, 177), {}, 4),
     "flow-100k": (partial(problems.channel, 105), {}, 4),
     "flow-500k": (partial(problems.channel, 235), {}, 4),
     "flow-1M": (partial(problems.channel, 333), {}, 2),
-    "heat3d-200k": (partial(problems.heat, 58, 3), {}, 1),
-    "heat3d-500k": (partial(problems.heat, 79, 3), {}, 1),
-    "heat3d-2M": (partial(problems.heat, 125, 3), {}, 1),
+    "heat3d-200k": (partial(problems.heat, 58, 3), {}, 2),
+    "heat3d-500k": (partial(problems.heat, 79, 3), {}, 2),
+    "heat3d-2M": (partial(problems.heat, 125, 3), {}, 2),
     "messages-heat": (partial(problems.heat, 60), {}, 10),
     "messages-heat-cg": (partial(problems.heat, 12, 3), {"petsc_options": CONJUGATE_GRADIENTS}, 2),
     "messages-burgers": (partial(problems.burgers, 20), {}, 10),
     "messages-chorin": (partial(problems.channel, 30), {}, 4),
     "messages-darcy": (partial(problems.channel, 30), {"projection": "darcy"}, 4),
-    "long": (partial(problems.channel, 8), {"max_step": 1e-3}, 10_000),
+    "long": (partial(problems.lshape, 1), {"max_step": 2e-4}, 10_000),
 }
 CASES = [
     *(f"{name}:{ranks}" for name in RUNS if name.endswith("500k") for ranks in (1, 2)),
@@ -73,12 +74,15 @@ def _run(name: str) -> dict[str, Any]:
     steps = stepper.steps(1e3)
     next(steps)
     before, sent, sizes = vars(stepper.stats).copy(), _messages(), []
-    watch = Stopwatch()
+    watch, solves, fastest = Stopwatch(), stepper.stats.solves, math.inf
     for index, _ in enumerate(islice(steps, count), start=1):
+        fastest = min(fastest, watch.elapsed / (stepper.stats.solves - solves))
+        solves = stepper.stats.solves
+        watch.restart()
         if index % 1000 == 0:
             gc.collect()
             sizes.append(_resident())
-    seconds, sent = watch.elapsed, [now - then for now, then in zip(_messages(), sent, strict=True)]
+    sent = [now - then for now, then in zip(_messages(), sent, strict=True)]
     spent = {key: now - before[key] for key, now in vars(stepper.stats).items()}
     peak = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     memory = {"idle": idle, "meshed": meshed, "stepping": _resident(), "peak": peak}
@@ -87,8 +91,8 @@ def _run(name: str) -> dict[str, Any]:
         "setup": stepper.stats.setup_time,
         "steps": spent["steps"],
         "terms": spent["solves"],
-        "term": max(comm.allgather(seconds)) / spent["solves"],
-        "solve": spent["solve_time"] / spent["solves"],
+        "term": max(comm.allgather(fastest)),
+        "solving": spent["solve_time"] / spent["step_time"],
         "bytes": {key: comm.allreduce(size) for key, size in memory.items()},
     } | {key: values for key, values in (("messages", sent), ("resident", sizes)) if values}
 
