@@ -1,6 +1,7 @@
 """The same reference points in many cells or facets, and the data's values there."""
 
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import basix
@@ -116,7 +117,12 @@ class Points:
         return (table if len(table) == 1 else table[side.variants[blocks]]) @ dofs
 
     def _nodes(self, cells: np.ndarray, axis: int) -> np.ndarray:
-        return self.mesh.geometry.x[self.mesh.geometry.dofmaps[0][cells], axis]
+        return self.mesh.geometry.x[self._cell_nodes[cells], axis]
+
+    @cached_property
+    def _cell_nodes(self) -> np.ndarray:
+        # DOLFINx copies the whole array each time it is asked.
+        return self.mesh.geometry.dofmaps[0]
 
     def _geometry(self, leaf: Leaf, blocks: slice) -> Any:
         side, cell = self.sides[leaf.side], self.mesh.basix_cell()
