@@ -4,7 +4,6 @@ import os
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable
 from functools import partial
 from itertools import islice
 from pathlib import Path
@@ -30,7 +29,7 @@ ORDER_CASES = {
     "burgers": partial(problems.burgers, 14),
     "lshape": partial(problems.lshape, 0.6),
 }
-ORDERS = (10, 12, 14, 16, 18, 20, 22, 24, 28)
+ORDERS = (12, 14, 16, 18, 20, 22, 24, 28)
 
 
 def measure_shares(name: str) -> None:
@@ -57,9 +56,11 @@ def measure_orders(name: str) -> None:
     record: dict[str, Any] = {"unknowns": problem.unknowns, "runs": []}
     for rtol in (1e-4, 1e-7, 1e-10):
         default = StepOptions(rtol=rtol).chosen_order
-        run: Callable[[int], float] = partial(_seconds, problem, rtol)
-        seconds = {order: min(run(order), run(order)) for order in sorted({default, *ORDERS})}
-        record["runs"].append({"setting": rtol, "default": default, "seconds": seconds})
+        orders = sorted({default, *ORDERS})
+        # Taking turns keeps a slow spell of the machine from falling on one order.
+        rounds = [[_cost(problem, rtol, order) for order in orders] for _ in range(5)]
+        costs = dict(zip(orders, map(min, *rounds), strict=True))
+        record["runs"].append({"setting": rtol, "default": default, "seconds_and_solves": costs})
     results.store("orders", name, record)
 
 
@@ -78,11 +79,11 @@ def measure_compilation(name: str) -> None:
     results.store("compilation", name, record)
 
 
-def _seconds(problem: Problem, rtol: float, order: int) -> float:
+def _cost(problem: Problem, rtol: float, order: int) -> tuple[float, int]:
     stepper = problem.stepper(order=order, rtol=rtol)
     watch = Stopwatch()
     stepper.solve(problem.end)
-    return watch.elapsed
+    return watch.elapsed, stepper.stats.solves
 
 
 if __name__ == "__main__":

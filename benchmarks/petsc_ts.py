@@ -76,6 +76,8 @@ class _Stages:
         self, ts: PETSc.TS, family: str, system: Assembled, tolerance: float, w: PETSc.Vec
     ) -> None:
         self._ts, self._family, self._system, self._tolerance = ts, family, system, tolerance
+        # Any looser, and what Newton leaves of a nonlinear term holds the step down.
+        self._tolerance *= 0.01 if system.is_forced else 0.1
         self._solving, self._shift, self._contraction = False, 0.0, 1.0
         self._residual = w.duplicate()
         self._shell = PETSc.Mat().createPython([w.getSizes()] * 2, self, comm=PETSc.COMM_SELF)
@@ -110,7 +112,7 @@ class _Stages:
             if previous < math.inf:
                 self._contraction = max(0.3 * self._contraction, size / previous)
             rate = min(max(self._contraction, abs(ratio - 1) / 2), 1)
-            if size * rate <= 0.1 * self._tolerance * x.norm():
+            if size * rate <= self._tolerance * x.norm():
                 break
             previous = size
         self._solving = False

@@ -71,5 +71,9 @@ def _panel(axes: Any, name: str, case: dict[str, Any]) -> dict[str, Any]:
     axes.axvline(TARGET_ERROR, color="#cccccc", zorder=0)
     axes.set_title(f"{name}, {case['unknowns']:,} unknowns", fontsize=10)
     axes.set(xlim=(3e-4, 3e-11), xlabel="error", ylabel="seconds")
+    low, high = axes.get_ylim()
+    if high < 20 * low:  # so that two powers of ten are labelled
+        middle = (low * high) ** 0.5
+        axes.set_ylim(middle / 10, middle * 10)
     axes.yaxis.set_minor_formatter(NullFormatter())
     return lines

@@ -83,19 +83,20 @@ def shares() -> Rows:
 
 
 def orders() -> Rows:
-    yield ["Case", "Unknowns", "`rtol`", "Default order", "Best order", "Default's extra time"]
+    yield ["Case", "`rtol`", "Default order", "Fastest order", "Extra time", "Extra solves"]
     for name, case in results.load("orders").items():
         for run in case["runs"]:
-            seconds = run["seconds"]
-            best = min(seconds, key=seconds.get)
-            extra = f"{seconds[str(run['default'])] / seconds[best] - 1:.0%}"
+            costs = run["seconds_and_solves"]
+            least = map(min, *costs.values())
+            pairs = zip(costs[str(run["default"])], least, strict=True)
+            extras = (f"{cost / best - 1:.0%}" for cost, best in pairs)
+            label = f"{name}, {case['unknowns']:,} unknowns"
             yield [
-                name,
-                f"{case['unknowns']:,}",
+                label,
                 f"{run['setting']:.0e}",
                 run["default"],
-                best,
-                extra,
+                min(costs, key=costs.get),
+                *extras,
             ]
 
 

@@ -49,7 +49,9 @@ CASES = {
 def measure(name: str, chosen: Sequence[str] | None = None, patience: float = 1.0) -> None:
     """Sweeps the methods on one case, storing each as it ends."""
     case = CASES[name]
-    system = Assembled(case.make())
+    problem = case.make()
+    Assembled(problem), problem.stepper()  # compiles, which is no part of set-up
+    system = Assembled(problem)
     earlier = results.load("work_precision").get(name, {}).get("runs", {}) if chosen else {}
     record = {"unknowns": system.problem.unknowns, "reference": case.reference, "runs": earlier}
     for method in methods_for(system.problem):
