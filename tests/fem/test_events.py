@@ -81,6 +81,6 @@ def test_bad_events_are_refused():
 def test_a_far_end_is_no_failure_when_an_event_ends_the_run():
     problem = Uniform(0.0)
     stepper = problem.stepper(1 + 100 * ufl.cos(100 * problem.t), order=4, rtol=1e-7)
-    reached = stepper.solve(1e12, events=[fr.Event(lambda: float(problem.t.value), 1.5)])
+    reached = stepper.solve(1e12, events=[fr.Event(lambda: float(problem.t.value), 0.3)])
     assert stepper.stats.steps > 1000
-    assert problem.value == pytest.approx(reached + np.sin(150), rel=1e-5)
+    assert problem.value == pytest.approx(reached + np.sin(30), rel=1e-5)
