@@ -1,4 +1,4 @@
-"""Makes a failure on one rank a failure on all."""
+"""Makes the ranks agree: on a flag, a size or a failure."""
 
 import pickle
 import sys
@@ -22,6 +22,12 @@ _PATIENCE = 10.0  # seconds for the other ranks to fail too
 def on_any_rank(comm: "MPI.Comm", flag: bool | np.bool_) -> bool:
     """Whether the flag is set on any rank. Collective."""
     return bool(flag) if comm.size == 1 else comm.allreduce(int(flag)) > 0
+
+
+def greatest(comm: "MPI.Comm", values: np.ndarray) -> float:
+    """The greatest of every rank's values, or 0 if that is more. Collective."""
+    local = values.max(initial=0.0)
+    return float(local if comm.size == 1 else np.max(comm.allgather(local)))
 
 
 @contextmanager

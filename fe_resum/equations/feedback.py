@@ -13,6 +13,7 @@ from fe_resum.fem.matrices import FormMatrix, Matrix
 from fe_resum.fem.step import write
 from fe_resum.fem.time_derivative import contains
 from fe_resum.fem.watch import Changes
+from fe_resum.parallel import greatest
 from fe_resum.stepping.expansion import Expansion
 
 _POWER_ITERATIONS, _BISECTIONS = 20, 30
@@ -58,7 +59,7 @@ class FeedbackRule:
             owned = self._mesh.topology.index_map(dimension).size_local
             self._cells = np.arange(owned, dtype=np.int32)
             stiffness = self._mesh.h(dimension, self._cells) ** -2.0
-            self._cell_rates = stiffness * self._least / self._greatest(stiffness)
+            self._cell_rates = stiffness * self._least / greatest(self._mesh.comm, stiffness)
             self._least = 0.0
 
     def __call__(self, present: float, time: float, state: np.ndarray) -> float:
@@ -101,10 +102,7 @@ class FeedbackRule:
             if len(self._cells):
                 values = self._viscosity.eval(self._mesh, self._cells)
                 rates = np.append(rates, values.mean(axis=1).ravel() * self._cell_rates)
-        return _SHARE * self._greatest(rates)
-
-    def _greatest(self, values: np.ndarray) -> float:
-        return float(np.max(self._mesh.comm.allgather(values.max(initial=0.0))))
+        return _SHARE * greatest(self._mesh.comm, rates)
 
     def _decay(self, form: FormMatrix, mass: Matrix, mass_solver: LinearSolver) -> float:
         """The greatest eigenvalue, by power iteration."""
@@ -112,7 +110,7 @@ class FeedbackRule:
         viscous = form.matrix(free, free)
         # Rough, yet a function of position alone, so that every rank count finds the same rate.
         x = self._space.tabulate_dof_coordinates()[: len(free) // width]
-        phases = 1e4 * (x / self._greatest(np.abs(x))) ** 2 @ [1.0, 1.7, 2.9] + 1
+        phases = 1e4 * (x / greatest(self._mesh.comm, np.abs(x))) ** 2 @ [1.0, 1.7, 2.9] + 1
         vector, rate = np.repeat(np.sin(phases), width) * free, 0.0
         for _ in range(_POWER_ITERATIONS):
             force = viscous @ vector

@@ -14,7 +14,7 @@ from fe_resum.fem.checks import check_data
 from fe_resum.fem.elements import owned_size
 from fe_resum.fem.form_system import FormSystem
 from fe_resum.fem.linear_solver import SolverSettings, UnsolvableMatrix
-from fe_resum.parallel import on_any_rank
+from fe_resum.parallel import greatest, on_any_rank
 from fe_resum.stepping.options import StepOptions
 from fe_resum.summation.norm import Tolerance
 
@@ -86,5 +86,5 @@ class FlowSystem(FormSystem):
 
     def tolerance(self, state: np.ndarray) -> Tolerance:
         # At rest under a force the velocity is all rounding error; the pressure gives its scale.
-        pressure = max(self._comm.allgather(np.abs(self.inverse.pressure).max(initial=0.0)))
+        pressure = greatest(self._comm, np.abs(self.inverse.pressure))
         return self._tolerance(state, float(np.sqrt(pressure)))

@@ -18,7 +18,7 @@ from fe_resum.fem.integrals import as_form, prepared_integrals
 from fe_resum.fem.matrices import FormMatrix
 from fe_resum.fem.step import write
 from fe_resum.fem.time_derivative import Unknowns, contains, refusal
-from fe_resum.parallel import on_any_rank, raised_together
+from fe_resum.parallel import greatest, on_any_rank, raised_together
 
 _LEAST_ENERGY = 1e-13
 
@@ -155,7 +155,7 @@ class ReducedModel:
         self.quadratic = np.tensordot(inverse, quadratic, 1) / scale
 
     def _check_boundary(self, rows: np.ndarray, conditions: Sequence[Any]) -> None:
-        size = max(self._comm.allgather(np.abs(rows).max(initial=0.0)))
+        size = greatest(self._comm, np.abs(rows))
         for condition in conditions:
             if isinstance(condition, DirichletCondition):
                 fixed = condition.positions

@@ -15,7 +15,7 @@ from fe_resum.fem.direct_solver import DirectSolver, TooLarge
 from fe_resum.fem.matrices import Matrix
 from fe_resum.fem.ordering import LARGEST_CELL_BLOCK
 from fe_resum.fem.petsc_solver import PetscSolver
-from fe_resum.parallel import on_any_rank
+from fe_resum.parallel import greatest, on_any_rank
 from fe_resum.stepping.statistics import Statistics
 
 Kind = Literal["mass", "laplace", "general"]
@@ -154,7 +154,7 @@ def _passes_test(method: DirectSolver | PetscSolver, matrix: Matrix) -> bool:
     except (PETSc.Error, StepFailure):
         return False
     with np.errstate(invalid="ignore", over="ignore"):
-        size = max(comm.allgather(np.abs(known).max(initial=0.0)))
+        size = greatest(comm, np.abs(known))
         good = np.abs(solution - known).max(initial=0.0) < _FORWARD_ERROR * size
         if isinstance(method, DirectSolver):  # small pivots show in the residual
             allowed = _BACKWARD_ERROR * (matrix.absolute() @ np.abs(known) + np.abs(right_side))

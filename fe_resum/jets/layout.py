@@ -56,7 +56,6 @@ class Layout:
 
         self.places: dict[Node, Place] = {}
         self.block_size = 0
-        self._lanes = lanes
         widest = lanes * max((node.size for node in nodes), default=1)
         self.zeros = Place(True, 0, 0)
         self.shared_size = widest
