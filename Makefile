@@ -26,9 +26,10 @@ test-install: setup ## Install a wheel and a git URL into new environments, and 
 test-image: ## Run the Dockerfile's steps in a minimal Debian root (needs root and debootstrap)
 	bash scripts/try_image.sh
 
-lint: setup ## Check style, types, shell scripts and the Dockerfile
+lint: setup ## Check style, imports, types, shell scripts and the Dockerfile
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports --no-cache --no-logo
 	$(BIN)/mypy
 	$(BIN)/shellcheck .ci/run scripts/*.sh
 	$(BIN)/hadolint docker/Dockerfile

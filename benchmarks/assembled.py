@@ -9,9 +9,10 @@ from dolfinx import fem
 
 from benchmarks.problems import JIT_OPTIONS, Problem
 from benchmarks.watch import Stopwatch
-from fe_resum.fem.linear_solver import LinearSolver, SolverSettings
-from fe_resum.fem.matrices import FormMatrix, Matrix
-from fe_resum.stepping.statistics import Statistics
+from fe_resum.assembly.form_matrix import FormMatrix
+from fe_resum.linalg.matrix import Matrix
+from fe_resum.linalg.solver import LinearSolver, SolverSettings
+from fe_resum.numerics.statistics import Statistics
 
 _MOST_FACTORS = 20
 

@@ -17,7 +17,7 @@ from benchmarks import problems, results
 from benchmarks.assembled import Assembled
 from benchmarks.problems import JIT_OPTIONS, Problem
 from benchmarks.watch import Stopwatch
-from fe_resum.stepping.options import StepOptions
+from fe_resum.control.options import StepOptions
 
 SHARE_CASES = {
     "heat": partial(problems.heat, 240),

@@ -14,8 +14,8 @@ from dolfinx import fem, mesh
 from ufl import dot, dx, grad, inner
 
 import fe_resum as fr
-from fe_resum.equations.level_set import LevelSet
-from fe_resum.equations.transport import Transport
+from fe_resum.models.level_set.stepper import LevelSet
+from fe_resum.models.level_set.transport import Transport
 
 MESHES = Path(__file__).parents[1] / "meshes"
 # The flags of fe_resum's own kernels, for every form of every method.

@@ -15,49 +15,50 @@ from fe_resum.errors import (
 )
 
 if TYPE_CHECKING:
-    from fe_resum.equations.flow_fields import stream_function, vorticity
-    from fe_resum.equations.level_set import LevelSet
-    from fe_resum.equations.navier_stokes import NavierStokes
-    from fe_resum.equations.probe import Probe
-    from fe_resum.equations.reduced_model import ReducedModel
-    from fe_resum.fem.dirichlet import dirichletbc
-    from fe_resum.fem.events import Event
-    from fe_resum.fem.maximum import Maximum
-    from fe_resum.fem.steady import SteadyState
-    from fe_resum.fem.stepper import Stepper
-    from fe_resum.fem.time_derivative import Dt
+    from fe_resum.assembly.dirichlet import dirichletbc
+    from fe_resum.forms.time_derivative import Dt
     from fe_resum.io.meshes import read_mesh
-    from fe_resum.jets.linear import linear
-    from fe_resum.stepping.series_solver import SeriesSolver
-    from fe_resum.summation.borel import Borel
+    from fe_resum.models.flow.navier_stokes import NavierStokes
+    from fe_resum.models.level_set.stepper import LevelSet
+    from fe_resum.models.reduced import ReducedModel
+    from fe_resum.observers.events import Event
+    from fe_resum.observers.flow_fields import stream_function, vorticity
+    from fe_resum.observers.maximum import Maximum
+    from fe_resum.observers.probe import Probe
+    from fe_resum.observers.steady_state import SteadyState
+    from fe_resum.ode.solver import SeriesSolver
+    from fe_resum.ode.tracing.linear import linear
+    from fe_resum.steppers.stepper import Stepper
+    from fe_resum.summation.borel.summation import Borel
     from fe_resum.summation.diagnostics import diagnose
     from fe_resum.summation.factorial import Factorial
-    from fe_resum.summation.meijer import Meijer
+    from fe_resum.summation.meijer.summation import Meijer
     from fe_resum.summation.resum import resum
 
 launch.prepare()
 
-# Loaded on first use, so that the names that do not need DOLFINx work without it.
+# Loaded on first use, so that the names that do not need DOLFINx work without it. The folders that
+# do need it check for it when they are imported.
 _HOMES = {
     "resum": "summation.resum",
     "diagnose": "summation.diagnostics",
-    "Borel": "summation.borel",
+    "Borel": "summation.borel.summation",
     "Factorial": "summation.factorial",
-    "Meijer": "summation.meijer",
-    "SeriesSolver": "stepping.series_solver",
-    "linear": "jets.linear",
-    "Dt": "fem.time_derivative",
-    "dirichletbc": "fem.dirichlet",
-    "Event": "fem.events",
-    "SteadyState": "fem.steady",
-    "Maximum": "fem.maximum",
-    "Stepper": "fem.stepper",
-    "Probe": "equations.probe",
-    "stream_function": "equations.flow_fields",
-    "vorticity": "equations.flow_fields",
-    "NavierStokes": "equations.navier_stokes",
-    "LevelSet": "equations.level_set",
-    "ReducedModel": "equations.reduced_model",
+    "Meijer": "summation.meijer.summation",
+    "SeriesSolver": "ode.solver",
+    "linear": "ode.tracing.linear",
+    "Dt": "forms.time_derivative",
+    "dirichletbc": "assembly.dirichlet",
+    "Event": "observers.events",
+    "SteadyState": "observers.steady_state",
+    "Maximum": "observers.maximum",
+    "Stepper": "steppers.stepper",
+    "Probe": "observers.probe",
+    "stream_function": "observers.flow_fields",
+    "vorticity": "observers.flow_fields",
+    "NavierStokes": "models.flow.navier_stokes",
+    "LevelSet": "models.level_set.stepper",
+    "ReducedModel": "models.reduced",
     "read_mesh": "io.meshes",
 }
 
@@ -95,8 +96,6 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'fe_resum' has no attribute {name!r}")
-    if _HOMES[name].startswith(("fem.", "equations.", "io.")):
-        launch.require_dolfinx()
     return getattr(import_module(f"fe_resum.{_HOMES[name]}"), name)
 
 

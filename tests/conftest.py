@@ -27,7 +27,7 @@ def mpirun(tmp_path):
         launcher = shutil.which("mpirun", path=search_path)
         command = [launcher, "-n", str(ranks), sys.executable, *map(str, arguments)]
         environment = os.environ | {
-            "PYTHONPATH": str(TESTS),
+            "PYTHONPATH": os.pathsep.join([str(TESTS), str(TESTS.parent)]),
             "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
         }
         with subprocess.Popen(

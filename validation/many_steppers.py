@@ -6,10 +6,11 @@ import subprocess
 import sys
 from pathlib import Path
 
-CASES = Path(__file__).resolve().parents[1] / "tests" / "fem" / "failures.py"
+CASES = Path(__file__).resolve().parents[1] / "tests" / "steppers" / "failures.py"
 
 if __name__ == "__main__":
     search_path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
     launcher = shutil.which("mpirun", path=search_path) or "mpirun"
     command = [launcher, "-n", "2", sys.executable, CASES, "many_steppers"]
-    subprocess.run(command, check=True, timeout=3600)
+    environment = os.environ | {"PYTHONPATH": str(CASES.parents[1])}
+    subprocess.run(command, check=True, timeout=3600, env=environment)

@@ -13,7 +13,7 @@ from dolfinx.io.gmsh import PhysicalGroup, cell_perm_array
 from dolfinx.mesh import to_type
 
 from fe_resum.errors import MeshError
-from fe_resum.io.elements import Block, Elements, degree_of
+from fe_resum.io.mesh_arrays import Block, Elements, degree_of
 
 _SCRIPT = Path(__file__).with_name("gmsh_process.py")
 

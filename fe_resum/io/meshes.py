@@ -18,9 +18,9 @@ from dolfinx.io.gmsh import PhysicalGroup
 from dolfinx.io.utils import distribute_entity_data
 
 from fe_resum.errors import MeshError, OptionError
-from fe_resum.io.elements import SHAPES, Elements, degree_of, merge
 from fe_resum.io.first_rank import on_first_rank
 from fe_resum.io.gmsh_files import read_gmsh
+from fe_resum.io.mesh_arrays import SHAPES, Elements, degree_of, merge
 from fe_resum.io.xdmf_files import read_xdmf
 from fe_resum.parallel import raised_together
 

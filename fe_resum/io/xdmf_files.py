@@ -15,7 +15,7 @@ from dolfinx.io.utils import cell_perm_vtk
 from dolfinx.mesh import to_type
 
 from fe_resum.errors import MeshError
-from fe_resum.io.elements import Block, Elements, degree_of
+from fe_resum.io.mesh_arrays import Block, Elements, degree_of
 
 _ALIASES = {"polyvertex": "point", "polyline": "interval", "edge": "interval"}
 # Shape and node count by code in a mixed topology. For 0, the count follows the code.

@@ -1,9 +1,9 @@
 """Turns a `summation=` argument into a summation."""
 
 from fe_resum.errors import OptionError
-from fe_resum.summation.borel import Borel
+from fe_resum.summation.borel.summation import Borel
 from fe_resum.summation.factorial import Factorial
-from fe_resum.summation.meijer import Meijer
+from fe_resum.summation.meijer.summation import Meijer
 from fe_resum.summation.pade import PadeSum
 from fe_resum.summation.protocol import Summation
 from fe_resum.summation.taylor import TaylorSum

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.polynomial.polynomial import polyder, polyval
 from scipy.special import gammaln
 
+from fe_resum.numerics.norm import Norm
 from fe_resum.summation.coefficients import (
     checked_terms,
     largest_entries,
@@ -16,7 +17,6 @@ from fe_resum.summation.coefficients import (
     rescaled,
     terminates,
 )
-from fe_resum.summation.norm import Norm
 
 _PLACE_SPREAD = 0.01  # fits to different terms must agree this well, relatively
 _EXPONENT_SPREAD = 0.1

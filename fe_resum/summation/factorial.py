@@ -8,9 +8,9 @@ from numbers import Real
 import numpy as np
 
 from fe_resum.errors import OptionError
-from fe_resum.summation.borel import check_direction
+from fe_resum.numerics.norm import Tolerance
+from fe_resum.summation.borel.summation import check_direction
 from fe_resum.summation.drift import drift_factor
-from fe_resum.summation.norm import Tolerance
 from fe_resum.summation.weighted import WeightedSum
 
 # Tried spacings and step lengths, in units set by the growth of the last terms.

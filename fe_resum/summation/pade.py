@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from fe_resum import native
-from fe_resum.summation.norm import Tolerance
+from fe_resum.numerics.norm import Tolerance
 from fe_resum.summation.weighted import WeightedSum
 
 _INDEPENDENT = 1e-14

@@ -4,7 +4,7 @@ from typing import Protocol
 
 import numpy as np
 
-from fe_resum.summation.norm import Tolerance
+from fe_resum.numerics.norm import Tolerance
 
 
 class Sum(Protocol):

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 
 from fe_resum.errors import OptionError
-from fe_resum.summation.borel import Borel
+from fe_resum.numerics.norm import Norm, Tolerance
+from fe_resum.summation.bare_pade import Rational, closed_form, pade
+from fe_resum.summation.borel.summation import Borel
 from fe_resum.summation.choice import SUMMATIONS, choose_summation
 from fe_resum.summation.coefficients import checked_terms, largest_entries, levelling, rescaled
 from fe_resum.summation.factorial import Factorial
-from fe_resum.summation.meijer import Meijer
-from fe_resum.summation.norm import Norm, Tolerance
+from fe_resum.summation.meijer.summation import Meijer
 from fe_resum.summation.pade import PadeSum
 from fe_resum.summation.protocol import Summation
-from fe_resum.summation.rational import Rational, closed_form, pade
 from fe_resum.summation.taylor import TaylorSum
 
 # Gives the sum or a derivative at times t >= 0, shaped (len(t), entries).

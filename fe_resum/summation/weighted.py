@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from fe_resum.summation.norm import Tolerance
+from fe_resum.numerics.norm import Tolerance
 
 # The search scans these fractions of its upper end, then the cell where the error first fails.
 _COARSE = np.geomspace(1e-3, 1, 64)

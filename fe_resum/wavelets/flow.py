@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from fe_resum.errors import OptionError
-from fe_resum.jets.linear import linear
+from fe_resum.ode.tracing.linear import linear
 from fe_resum.wavelets.basis import CurlBasis, require_integer
 from fe_resum.wavelets.quadrature import CURL_PAIRS, Quadrature
 

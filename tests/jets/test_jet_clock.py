@@ -5,10 +5,10 @@ import math
 import numpy as np
 import pytest
 
-from fe_resum.jets import trace  # noqa: F401  (fills in the rules of traced arrays)
-from fe_resum.jets.clock import TimeFunctions
-from fe_resum.jets.slots import Slots
-from fe_resum.jets.traced import Traced
+from fe_resum.jets.time_functions import TimeFunctions
+from fe_resum.ode.tracing import trace  # noqa: F401  (fills in the rules of traced arrays)
+from fe_resum.ode.tracing.array import Traced
+from fe_resum.ode.tracing.slots import Slots
 
 UNITS = [1e-15, 1.0, 1e12]
 

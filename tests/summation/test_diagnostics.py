@@ -7,8 +7,8 @@ import pytest
 from scipy.special import binom, gamma
 
 import fe_resum as fr
+from fe_resum.numerics.norm import Norm
 from fe_resum.summation.diagnostics import blow_up_distance
-from fe_resum.summation.norm import Norm
 
 POWERS = np.arange(25)
 EXPONENTIAL = 1 / gamma(POWERS + 1)

@@ -9,7 +9,7 @@ from numpy.polynomial import Polynomial
 from numpy.testing import assert_allclose, assert_array_equal
 
 import fe_resum as fr
-from fe_resum.summation.norm import Norm, Tolerance
+from fe_resum.numerics.norm import Norm, Tolerance
 from fe_resum.summation.search import search_reach
 
 SUMMATIONS = [

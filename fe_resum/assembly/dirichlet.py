@@ -1,0 +1,173 @@
+"""Dirichlet conditions whose data are UFL in space and time."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import ufl
+from dolfinx import fem
+from ufl.algorithms import extract_arguments, extract_coefficients, extract_type
+
+from fe_resum.assembly.kernel import PointKernel
+from fe_resum.assembly.points import LANES, Points
+from fe_resum.assembly.quadrature import any_oriented
+from fe_resum.assembly.time_table import Clock
+from fe_resum.errors import OptionError
+from fe_resum.forms.bases import array_positions, owned_size
+from fe_resum.forms.expressions import contains
+from fe_resum.forms.refusals import refusal
+from fe_resum.forms.scalarise import on_reference_cell
+from fe_resum.forms.separation import data_of
+from fe_resum.parallel import on_any_rank
+
+
+@dataclass(frozen=True, eq=False)
+class DirichletCondition:
+    """What `dirichletbc` returns. It holds no state, so steppers may share it.
+
+    Attributes:
+        positions: Where the fixed dofs are in the unknown's array.
+    """
+
+    value: Any
+    positions: np.ndarray
+    space: fem.FunctionSpace
+
+
+def dirichletbc(value: Any, dofs: Any, V: fem.FunctionSpace) -> DirichletCondition:
+    """Fixes dofs to the interpolant of an expression, exactly at every time.
+
+    Args:
+        value: UFL in the coordinates, the time, Constants and Functions; or numbers.
+        dofs: From `locate_dofs_topological` or `locate_dofs_geometrical`, given `V` or the pair
+            of `V` and its collapsed space.
+        V: The unknown's space, or a subspace of it.
+    """
+    if not isinstance(V, fem.FunctionSpace):
+        raise OptionError(f"V must be the unknown's space or a subspace, not {type(V).__name__}.")
+    if callable(value) and not isinstance(value, ufl.classes.Expr):
+        raise OptionError(
+            "The boundary value must be UFL, not a Python function: write it with "
+            "ufl.SpatialCoordinate(mesh) and the time Constant."
+        )
+    value = value.tolist() if isinstance(value, np.ndarray) else value
+    value = ufl.as_tensor(value) if isinstance(value, (list, tuple)) else ufl.as_ufl(value)
+    if V.ufl_element().is_mixed:
+        raise OptionError("V is a mixed space: give one condition for each V.sub(i).")
+    if value.ufl_shape != tuple(V.value_shape):
+        raise OptionError(
+            f"The boundary value has shape {value.ufl_shape}, but the space has shape "
+            f"{tuple(V.value_shape)}. Use ufl.as_vector, or V.sub(i) for one component."
+        )
+    nodes = np.asarray(dofs, dtype=np.int32)
+    if nodes.ndim == 2:
+        return DirichletCondition(value, np.unique(nodes[0]), V)
+    size = V.dofmap.bs
+    return DirichletCondition(value, np.unique(nodes[:, np.newaxis] * size + np.arange(size)), V)
+
+
+class InterpolatedData:
+    """The series of a condition's values at this rank's owned dofs.
+
+    Attributes:
+        positions: Where those dofs are in the unknown's array.
+        data: The Functions and Constants that the values depend on.
+        varies: Whether they depend on the time.
+    """
+
+    def __init__(
+        self, condition: DirichletCondition, space: fem.FunctionSpace, clock: Clock
+    ) -> None:
+        scalariser, mesh = clock.scalariser, space.mesh
+        value = scalariser.unknowns.substituted(condition.value)
+        _check_value(value, condition.value, clock)
+        self._nodes = scalariser(on_reference_cell(value))
+        self.data = data_of(self._nodes) - {scalariser.unknowns.time}
+        self.varies = any(node.live for node in self._nodes)
+        self.positions = condition.positions[condition.positions < owned_size(space)]
+
+        self._space, self._path = space, list(condition.space.component())
+        part = condition.space
+        every_dof = np.arange(part.ufl_element().dim)
+        fixed = np.zeros(len(fem.Function(space).x.array), dtype=bool)
+        fixed[self.positions] = True
+        by_cell = array_positions(part, slice(None), every_dof)
+        touching = fixed[by_cell].any(axis=1)
+        if on_any_rank(mesh.comm, not np.isin(self.positions, by_cell[touching]).all()):
+            raise OptionError(
+                "A condition's dofs are not in its subspace. Locate them with V.sub(i), or with "
+                "the pair of V.sub(i) and its collapsed space, not with the collapsed space alone."
+            )
+        self._cells = np.flatnonzero(touching).astype(np.int32)
+        reference = part.element.interpolation_points
+        elements = [part.ufl_element(), *(f.ufl_element() for f in extract_coefficients(value))]
+        self._points = Points(
+            mesh,
+            self._cells[:, np.newaxis],
+            reference,
+            np.ones(len(reference)),
+            any_oriented(elements),
+        )
+        self.kernel = PointKernel(self._points, clock, {}, remember=self._nodes)
+        self.rebuild()
+
+    def rebuild(self) -> None:
+        """Finds the matrix from point values to dofs, by probing DOLFINx's interpolation."""
+        points, count = self._points, len(self._points.weights)
+        whole = target = fem.Function(self._space)
+        for index in self._path:
+            target = target.sub(index)
+        # Where each cell's first point is in the kernel's arrays.
+        lanes = np.empty(len(self._cells), dtype=int)
+        block, lane = np.nonzero(points.used)
+        lanes[points.rows[points.used]] = block * count * LANES + lane
+        width = len(points.rows) * count * LANES
+
+        def probe(component: int, point: int, by_cell: np.ndarray) -> np.ndarray:
+            values = np.zeros((len(self._nodes), len(self._cells), count))
+            values[component, :, point] = by_cell
+            target.interpolate(lambda _: values.reshape(len(values), -1), self._cells)
+            return whole.x.array[self.positions]
+
+        numbers = np.arange(1.0, len(self._cells) + 1)
+        rows, columns, entries = [np.empty(0, int)], [np.empty(0, int)], [np.empty(0)]
+        for component, point in np.ndindex(len(self._nodes), count if len(numbers) else 0):
+            weights = probe(component, point, np.ones_like(numbers))
+            found = np.flatnonzero(np.abs(weights) > 1e-13 * np.abs(weights).max())
+            # A dof shared by cells takes its value from one of them.
+            cells = np.rint(probe(component, point, numbers)[found] / weights[found]).astype(int)
+            rows.append(found)
+            columns.append(component * width + lanes[cells - 1] + point * LANES)
+            entries.append(weights[found])
+        indices = np.concatenate(rows), np.concatenate(columns)
+        shape = len(self.positions), len(self._nodes) * width
+        self._interpolation = scipy.sparse.csr_array((np.concatenate(entries), indices), shape)
+
+    def terms(self, order: int) -> np.ndarray:
+        """The series about the clock's time, shaped (order + 1, dofs)."""
+        for k in range(order + 1):
+            self.kernel.run(k)
+        points = self._points
+        values = np.zeros(
+            (len(self._nodes), len(points.rows), len(points.weights) * LANES, order + 1)
+        )
+        for target, node in zip(values, self._nodes, strict=True):
+            stored = self.kernel.values(node)[:, : order + 1]
+            target[..., : stored.shape[1]] = stored.swapaxes(1, 2)
+        return (self._interpolation @ values.reshape(-1, order + 1)).T
+
+
+def _check_value(value: Any, written: Any, clock: Clock) -> None:
+    if contains(value, *clock.scalariser.unknowns.derivatives) or extract_arguments(value):
+        raise refusal(
+            "Dirichlet data depend on the unknown or a test function",
+            written,
+            "Impose the condition weakly, as a Robin or Nitsche term of the form.",
+        )
+    if extract_type(value, ufl.classes.GeometricFacetQuantity):
+        raise refusal(
+            "Dirichlet data use facet geometry, which has no value at a dof",
+            written,
+            "Write the normal in terms of ufl.SpatialCoordinate.",
+        )

@@ -1,0 +1,52 @@
+"""A bilinear form as a matrix."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import ufl
+from dolfinx import fem
+from dolfinx.fem import petsc
+
+from fe_resum.assembly.changes import Changes
+from fe_resum.forms.bases import owned_size
+from fe_resum.linalg.matrix import Matrix, rows_of
+
+
+class FormMatrix:
+    """A bilinear form, compiled once and assembled on demand.
+
+    Attributes:
+        data: The Functions and Constants in the form.
+    """
+
+    def __init__(self, form: ufl.Form, compile_options: dict[str, Any]) -> None:
+        self.data = {*form.coefficients(), *form.constants()}
+        self._form = fem.form(form, **compile_options)
+        trial_space = form.arguments()[1].ufl_function_space()
+        self._comm, self._columns = trial_space.mesh.comm, owned_size(trial_space)
+
+    def is_stale(self, changes: Changes) -> bool:
+        """Whether the changes alter the matrix."""
+        return changes.affect(self.data)
+
+    def rows(
+        self, kept_rows: np.ndarray | None = None, kept_columns: np.ndarray | None = None
+    ) -> scipy.sparse.csr_array:
+        """This rank's rows, zero outside the marked rows and columns. Collective."""
+        whole = petsc.assemble_matrix(self._form)
+        whole.assemble()
+        right, left = whole.createVecs()
+        left.array[:] = 1 if kept_rows is None else kept_rows
+        right.array[:] = 1 if kept_columns is None else kept_columns
+        whole.diagonalScale(left, right)
+        rows = rows_of(whole)
+        for item in (whole, left, right):
+            item.destroy()
+        return rows
+
+    def matrix(
+        self, kept_rows: np.ndarray | None = None, kept_columns: np.ndarray | None = None
+    ) -> Matrix:
+        """The matrix, zero outside the marked rows and columns. Collective."""
+        return Matrix(self.rows(kept_rows, kept_columns), self._columns, self._comm)

@@ -1,0 +1,92 @@
+"""The residual of a form's equations, term by term."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from fe_resum.assembly.changes import Changes
+from fe_resum.assembly.form_matrix import FormMatrix
+from fe_resum.assembly.point_terms import PointIntegral, PointwiseTerms
+from fe_resum.assembly.quadrature import quadrature_points
+from fe_resum.assembly.time_table import Clock
+from fe_resum.forms.bases import owned_size
+from fe_resum.forms.time_orders import Structure
+from fe_resum.linalg.matrix import Matrix
+
+
+class Jacobians:
+    """Compiles each of a form's matrices when it is first asked for."""
+
+    def __init__(self, structure: Structure, compile_options: dict[str, Any]) -> None:
+        self._structure, self._options = structure, compile_options
+        self._compiled: dict[tuple[int, bool], FormMatrix | None] = {}
+
+    def __call__(self, derivative: int, *, with_rest: bool = False) -> FormMatrix | None:
+        """The matrix that multiplies a time derivative of the unknown, if there is one."""
+        key = derivative, with_rest
+        if key not in self._compiled:
+            form = self._structure.jacobian(derivative, with_rest=with_rest)
+            self._compiled[key] = None if form.empty() else FormMatrix(form, self._options)
+        return self._compiled[key]
+
+
+class Equations:
+    """The equations with one lag, evaluated on the stand-ins' owned entries.
+
+    Args:
+        structure: The form.
+        lag: How often these equations are differentiated for the series.
+        columns: For each time derivative, the dofs at which it may not be zero when a term is
+            asked for. A derivative left out is zero throughout.
+        jacobians: The form's matrices.
+        clock: Supplies the functions of time.
+
+    Attributes:
+        rows: Marks the owned dofs whose equations these are.
+    """
+
+    def __init__(
+        self,
+        structure: Structure,
+        lag: int,
+        columns: dict[int, np.ndarray],
+        jacobians: Jacobians,
+        clock: Clock,
+    ) -> None:
+        self.lag = lag
+        self.rows = structure.by_dof(structure.lags) == lag
+        self._clock, self._columns = clock, columns
+        size = owned_size(structure.space)
+        self._values = [f.x.array[:size] for f in clock.scalariser.unknowns.derivatives]
+        self._forms = {m: form for m in columns if (form := jacobians(m))}
+        self.matrices: dict[int, Matrix] = {}
+        self._assemble(Changes.everything())
+        integrals = [
+            PointIntegral(quadrature_points(piece.integral, structure.space.mesh), factors)
+            for piece in structure.rest
+            if (factors := structure.with_lag(piece, lag))
+        ]
+        self.pointwise = PointwiseTerms(integrals, clock)
+
+    def update(self, changes: Changes) -> None:
+        """Assembles again what depends on the changes."""
+        self._assemble(changes)
+        self.pointwise.update(changes)
+
+    def prepare(self) -> None:
+        """Stores the data's first terms, which a differentiated equation starts beyond."""
+        for k in range(self.lag + 1 if self.lag else 0):
+            self.pointwise.record_term(k)
+
+    def add_term(self, k: int, derivative: int, result: np.ndarray) -> None:
+        """Adds term k of a time derivative of the residual."""
+        for count, matrix in self.matrices.items():
+            result += matrix @ self._values[count + derivative]
+        scale = math.perm(k + derivative, derivative) / self._clock.unit**derivative
+        self.pointwise.add_term(k + derivative, result, scale)
+
+    def _assemble(self, changes: Changes) -> None:
+        for count, form in self._forms.items():
+            if form.is_stale(changes):
+                self.matrices[count] = form.matrix(self.rows, self._columns[count])

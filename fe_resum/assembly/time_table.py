@@ -1,0 +1,70 @@
+"""One table for all of a problem's functions of time and Constants."""
+
+import numpy as np
+
+from fe_resum.assembly.points import constant_value
+from fe_resum.forms.scalarise import Scalariser
+from fe_resum.jets.graph import Node
+from fe_resum.jets.time_functions import TimeFunctions, just_after
+
+
+class Clock:
+    """Parts of the problem ask for rows; after `close`, `set` fills them with series.
+
+    Attributes:
+        order: The highest term that anything may ask for.
+        terms: Shaped (rows, terms).
+        unit: The unit of time of those terms.
+    """
+
+    def __init__(self, scalariser: Scalariser, order: int) -> None:
+        self.scalariser = scalariser
+        self.order = order
+        self.terms = np.empty((0, 1))
+        self.unit = 1.0
+        self._rows: dict[Node, int] = {}
+        self._start = 0.0
+        self._switch = np.inf
+
+    def row(self, node: Node) -> int:
+        """The row of a node that has one value in all of space."""
+        return self._rows.setdefault(node, len(self._rows))
+
+    def close(self, time: float) -> None:
+        """Ends the asking for rows."""
+        self._functions = TimeFunctions(
+            self.scalariser.graph,
+            self.scalariser.time,
+            list(self._rows),
+            self.order,
+            constant_value,
+        )
+        self.update()
+        self.enter(time)
+
+    @property
+    def depends_on_time(self) -> bool:
+        """Whether any row does."""
+        return any(node.live for node in self._rows)
+
+    def update(self) -> None:
+        """Reads the Constants again."""
+        self._functions.update()
+
+    def enter(self, time: float) -> bool:
+        """Takes the branches that hold just after a time; returns whether any changed."""
+        self._start, self._switch = time, np.inf
+        return self._functions.enter(time)
+
+    def next_switch(self, end: float) -> float:
+        """The time up to which those branches hold, or `end`."""
+        self._switch = self._functions.next_switch(end)
+        return self._switch
+
+    def set(self, time: float, unit: float, order: int) -> None:
+        """Fills the rows with their series in `s` at `time + unit * s`."""
+        self.unit = unit
+        self.terms = self._functions.series(time, unit, order)
+        # Forms that DOLFINx assembles choose their own branch, so they get a time inside the step.
+        inside = min(time, -just_after(-self._switch)) if self._switch < np.inf else time
+        self.scalariser.unknowns.time.value = max(inside, just_after(self._start))

@@ -1,0 +1,1 @@
+"""The time loop, and what it asks of systems and methods."""

@@ -1,0 +1,92 @@
+"""The summed series about one time, and the step that uses a stretch of it."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from fe_resum.numerics.norm import Tolerance
+from fe_resum.summation.protocol import Sum
+
+
+@dataclass
+class Expansion:
+    """The solution at `start + unit * s` is `total(s)`.
+
+    Attributes:
+        valid_until: The time up to which the error estimate is within tolerance.
+        blind: Whether the estimate saw nothing, so that only residuals can vouch for the step.
+        terms: The Taylor terms, if the sum is made of them.
+        vouched: Whether the estimate bounds the error by itself, so that no residual is checked.
+        plain_until: For a sum that can span any number of oscillations and time scales: how far
+            from one `s` towards another a few probes still see all of it.
+    """
+
+    start: float
+    unit: float
+    total: Sum
+    tolerance: Tolerance
+    order: int
+    valid_until: float
+    blind: bool = False
+    terms: np.ndarray | None = None
+    vouched: bool = False
+    plain_until: Callable[[float, float], float] | None = None
+
+    def __call__(self, time: float, derivative: int = 0) -> np.ndarray:
+        """The state or one of its time derivatives."""
+        value = self.total((time - self.start) / self.unit, derivative)
+        return value / self.unit**derivative if derivative else value
+
+
+@dataclass(frozen=True)
+class Point:
+    """A state with its true rate, and how well the sum that led to it satisfies the equation.
+
+    Attributes:
+        sizes: Norm of the state in each field.
+        speeds: Norm of the rate in each field.
+        defect: Norm of the sum's derivative less the rate, over the allowed error.
+    """
+
+    time: float
+    state: np.ndarray
+    rate: np.ndarray
+    sizes: np.ndarray
+    speeds: np.ndarray
+    defect: float = 0.0
+
+    @property
+    def finite(self) -> bool:
+        """Whether state and rate are free of NaN and overflow, on every rank."""
+        return math.isfinite(sum(self.sizes.tolist()) + sum(self.speeds.tolist()))
+
+
+@dataclass(frozen=True)
+class Segment:
+    """One accepted step, continuous in time."""
+
+    t_start: float
+    t_end: float
+    end_state: np.ndarray
+    expansion: Expansion
+
+    def state(self, time: float, derivative: int = 0) -> np.ndarray:
+        """The state or one of its time derivatives, as a new array."""
+        if time == self.t_end and not derivative:
+            return self.end_state.copy()
+        return self.expansion(time, derivative)
+
+
+class ConstantSum:
+    """The sum for a state that is steady to rounding."""
+
+    def __init__(self, state: np.ndarray) -> None:
+        self._state = state
+
+    def __call__(self, s: float, derivative: int = 0) -> np.ndarray:
+        return np.zeros_like(self._state) if derivative else self._state.copy()
+
+    def reach(self, limit: float) -> float:
+        return limit

@@ -1,0 +1,103 @@
+"""Puts a sum back into the equation, to decide where its step may end."""
+
+from time import perf_counter
+
+import numpy as np
+
+from fe_resum.control.expansion import Expansion, Point
+from fe_resum.control.system import System
+from fe_resum.numerics.norm import Tolerance
+from fe_resum.numerics.rounding import collapsed_step
+from fe_resum.numerics.statistics import Statistics
+
+_SEARCH_ACCURACY = 1e-3
+
+
+class ResidualCheck:
+    """Measures residuals. Each costs one solve, which the next step reuses if it starts there.
+
+    Attributes:
+        latest: The point that the system's terms would be taken about, if any.
+    """
+
+    def __init__(self, system: System, stats: Statistics) -> None:
+        self._system = system
+        self._stats = stats
+        self.latest: Point | None = None
+
+    def start(self, time: float, state: np.ndarray) -> tuple[Point, Tolerance]:
+        """The point at a state that no sum has led to, with the tolerance there."""
+        state = state.copy()
+        with np.errstate(over="ignore", invalid="ignore"):
+            rate = self._system.rate(time, state)
+        tolerance = self._system.tolerance(state)
+        self.latest = Point(time, state, rate, *tolerance.norm(np.array([state, rate])))
+        return self.latest, tolerance
+
+    def at(self, expansion: Expansion, time: float) -> Point:
+        """The point that the sum reaches at a time."""
+        started = perf_counter()
+        with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+            state, slope = expansion(time), expansion(time, 1)
+            self._stats.summation_time += perf_counter() - started
+            rate = self._system.rate(time, state)
+            slope = slope - rate
+        if self._system.algebraic is not None:
+            slope[self._system.algebraic] = 0
+        sizes, speeds, defects = expansion.tolerance.norm(np.array([state, rate, slope]))
+        defect = float(expansion.tolerance.excess(defects, sizes))
+        self.latest = Point(time, state, rate, sizes, speeds, defect)
+        return self.latest
+
+    def mismatch(self, expansion: Expansion, point: Point) -> float:
+        """The sum's error, over the allowed one, in the entries that no residual speaks for."""
+        if (imposed := self._system.imposed) is None:
+            return 0.0
+        error = np.zeros_like(point.state)
+        with np.errstate(all="ignore"):
+            error[imposed] = (expansion(point.time) - point.state)[imposed]
+        return float(expansion.tolerance.excess(expansion.tolerance.norm(error), point.sizes))
+
+    def switch_values(self, expansion: Expansion, time: float) -> np.ndarray:
+        """The values whose signs choose branches, on the sum. Costs no solve."""
+        self.latest = None
+        return self._system.switch_values(time, expansion(time))
+
+    def verified_end(self, expansion: Expansion, begin: float, end: float) -> Point | None:
+        """The point at `end`, or at an earlier time that passes; None if the step collapses."""
+        failures = 0
+        while end - begin > collapsed_step(begin) or not failures:
+            point = self.at(expansion, end)
+            excess = error_excess(expansion, point)
+            if excess <= 1:
+                return point
+            self._stats.rejected += 1
+            # A residual that does not fall like the series' next term comes from a kink.
+            power = max(expansion.order / 4**failures, 1)
+            fraction = min(max((0.5 / excess) ** (1 / power), 0.5 / 4 ** min(failures, 4)), 0.9)
+            end = begin + (end - begin) * fraction
+            failures += 1
+        return None
+
+    def searched_end(
+        self, expansion: Expansion, begin: float, guess: float, stop: float
+    ) -> Point | None:
+        """The papers' criterion: the last time up to which the residual is within tolerance."""
+        best, failed = None, np.inf
+        good, trial = begin, min(begin + (guess - begin) / 4, stop)
+        while trial - begin > collapsed_step(begin) or trial == stop:
+            point = self.at(expansion, trial)
+            if point.defect <= 1:
+                best, good = point, trial
+            else:
+                failed = trial
+            if good == stop or failed - good <= _SEARCH_ACCURACY * (good - begin):
+                break
+            growing = min(begin + 1.3 * (good - begin), stop)
+            trial = growing if failed == np.inf else (good + failed) / 2
+        return best
+
+
+def error_excess(expansion: Expansion, point: Point) -> float:
+    """The error over the allowed one, from a residual that grew like the series' next term."""
+    return point.defect * (point.time - expansion.start) / expansion.order

@@ -1,0 +1,49 @@
+"""What the continuation loop asks of an equation."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from fe_resum.numerics.norm import Tolerance
+
+
+class System(ABC):
+    """`y' = f(y, t)` for a state held as one flat array on each rank. All methods are collective.
+
+    Attributes:
+        autonomous: Whether `f` is free of `t`.
+        has_switches: Whether `f` chooses branches by anything but the time alone.
+        algebraic: Entries that follow from the others; `rate` sets them and gives them rate 0.
+        imposed: Entries that `rate` sets: those, and any that take boundary data.
+        stiffness_remedy: What to try when stability keeps the steps short; empty if it never does.
+    """
+
+    autonomous = False
+    has_switches = False
+    algebraic: np.ndarray | None = None
+    imposed: np.ndarray | None = None
+    stiffness_remedy = "Use an implicit method."
+
+    @abstractmethod
+    def tolerance(self, state: np.ndarray) -> Tolerance:
+        """The error allowed to a step from this state."""
+
+    @abstractmethod
+    def rate(self, time: float, state: np.ndarray) -> np.ndarray:
+        """`f` as a new array, once `state` is moved in place onto boundary data and constraints."""
+
+    @abstractmethod
+    def terms(self, unit: float, order: int) -> np.ndarray:
+        """A new array of the terms in `s` of `y(time + unit * s)`, about the last `rate` call."""
+
+    def enter(self, time: float, state: np.ndarray) -> bool:
+        """Fixes what is held over a step from here; returns whether that changes `f`."""
+        return False
+
+    def next_switch(self, end: float) -> float:
+        """The time at which a step from the last `enter` must stop; `end` if nothing is sooner."""
+        return end
+
+    def switch_values(self, time: float, state: np.ndarray) -> np.ndarray:
+        """The local values whose signs choose branches. `terms` needs a new `rate` afterwards."""
+        return np.empty(0)

@@ -1,1 +1,0 @@
-"""Ready-made equations: Navier-Stokes, level sets and reduced models."""

@@ -1,0 +1,71 @@
+"""Splits off the part of an integrand that a constant matrix can stand for."""
+
+from typing import Any
+
+import ufl.classes as uc
+
+from fe_resum.forms.unknowns import Unknowns
+
+_LINEAR_IN_FIRST = (uc.Indexed, uc.IndexSum, uc.ComponentTensor, uc.Restricted, uc.Grad)
+_UNKNOWN, _TIME = 1, 2
+
+
+class LinearSplitter:
+    """Finds terms linear in the unknown and its time derivatives, and free of the time.
+
+    A linear term that it misses stays in the rest, where it is slower but still right.
+    """
+
+    def __init__(self, unknowns: Unknowns) -> None:
+        self._unknowns = unknowns
+        self._dependence: dict[Any, int] = {}
+        self._parts: dict[Any, tuple[Any, Any]] = {}
+
+    def __call__(self, expression: Any) -> tuple[Any, Any]:
+        """The linear part and the rest of an expanded expression."""
+        if expression not in self._parts:
+            self._parts[expression] = self._split(expression)
+        return self._parts[expression]
+
+    def _split(self, expression: Any) -> tuple[Any, Any]:
+        zero = uc.Zero(
+            expression.ufl_shape, expression.ufl_free_indices, expression.ufl_index_dimensions
+        )
+        if not self._depends(expression) & _UNKNOWN:
+            return zero, expression
+        if isinstance(expression, uc.Terminal):
+            return expression, zero
+        if isinstance(expression, uc.Variable):
+            return self(expression.ufl_operands[0])
+        operands = expression.ufl_operands
+        slots = self._linear_slots(expression)
+        if not slots:
+            return zero, expression
+        halves = []
+        for half in (0, 1):
+            parts = [self(a)[half] if i in slots else a for i, a in enumerate(operands)]
+            vanishes = all(isinstance(parts[i], uc.Zero) for i in slots)
+            halves.append(zero if vanishes else expression._ufl_expr_reconstruct_(*parts))
+        return halves[0], halves[1]
+
+    def _linear_slots(self, expression: Any) -> list[int]:
+        """The operands in which the operator is jointly linear, the others being fixed data."""
+        fixed = [not self._depends(operand) for operand in expression.ufl_operands]
+        if isinstance(expression, (uc.Sum, uc.ListTensor)):
+            return list(range(len(fixed)))
+        if isinstance(expression, _LINEAR_IN_FIRST):
+            return [0]
+        if isinstance(expression, (uc.Product, uc.Division)) and fixed[1]:
+            return [0]
+        if isinstance(expression, (uc.Product, uc.Conditional)) and fixed[0]:
+            return list(range(1, len(fixed)))
+        return []
+
+    def _depends(self, expression: Any) -> int:
+        if expression not in self._dependence:
+            flags = _TIME * (expression is self._unknowns.time)
+            flags |= _UNKNOWN * any(expression is f for f in self._unknowns.derivatives)
+            for operand in expression.ufl_operands:
+                flags |= self._depends(operand)
+            self._dependence[expression] = flags
+        return self._dependence[expression]

@@ -1,0 +1,57 @@
+"""`Dt`, the time derivative in a form."""
+
+from typing import Any
+
+import ufl
+from ufl.algorithms.apply_derivatives import DerivativeRuleDispatcher
+from ufl.classes import Derivative
+from ufl.core.ufl_type import ufl_type
+from ufl.corealg.multifunction import MultiFunction
+
+from fe_resum.errors import UnsupportedFormError
+from fe_resum.forms.refusals import refusal
+
+
+@ufl_type(num_ops=1, inherit_shape_from_operand=0, inherit_indices_from_operand=0)
+class TotalTimeDerivative(Derivative):
+    """The UFL node that `Dt` makes."""
+
+    __slots__ = ()
+
+    def __init__(self, operand: Any) -> None:
+        Derivative.__init__(self, (operand,))
+
+    def ufl_element(self) -> Any:
+        """The element of a differentiated Function, which `ufl.split` asks for."""
+        return self.ufl_operands[0].ufl_element()
+
+    def ufl_function_space(self) -> Any:
+        """Its space, likewise."""
+        return self.ufl_operands[0].ufl_function_space()
+
+    def __str__(self) -> str:
+        return f"Dt({self.ufl_operands[0]})"
+
+
+# UFL's algorithms that have already run hold tables without the new type.
+MultiFunction._handlers_cache.clear()
+
+
+@DerivativeRuleDispatcher.process.register(TotalTimeDerivative)  # type: ignore[attr-defined]
+def _outside_a_stepper(_: Any, node: Any) -> Any:
+    raise refusal(
+        "Only a Stepper's form can hold Dt",
+        node,
+        "For ufl.action(a, u) write ufl.replace(a, {trial: u}). Elsewhere use the velocity, or a "
+        "Function filled by step.evaluate(time, out, derivative=1).",
+    )
+
+
+def Dt(expression: Any) -> Any:
+    """The total time derivative of a UFL expression in the unknown and the time.
+
+    Other Functions and Constants count as constant in time.
+    """
+    if isinstance(expression, ufl.Form):
+        raise UnsupportedFormError("Dt takes an expression, not a form: write Dt(u) * v * dx.")
+    return TotalTimeDerivative(ufl.as_ufl(expression))

@@ -1,0 +1,192 @@
+"""Finds which time derivative of each field a form determines, and through which equations."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+import ufl
+
+from fe_resum.forms.bases import array_positions, bases_of, owned_size
+from fe_resum.forms.expressions import as_form, contains, directional_derivative
+from fe_resum.forms.integrals import prepared_integrals, reference_integrand
+from fe_resum.forms.linear_part import LinearSplitter
+from fe_resum.forms.refusals import check_arity, refusal, refused_if_invalid
+from fe_resum.forms.scalarise import Scalariser
+from fe_resum.forms.separation import Factors, data_of, factors_of_tests, inputs_of, multipliers_of
+from fe_resum.jets.graph import Node
+
+
+class Piece(NamedTuple):
+    """An integral, and what multiplies each test function input in it."""
+
+    integral: ufl.Integral
+    factors: Factors
+
+
+class Structure:
+    """A form split into a constant linear part and a rest.
+
+    A block is a set of dofs with one scalar basis, named by its offset in the element. Each
+    order of the series solves for the highest time derivative of every block. Equations that
+    hold none of those are constraints, and are differentiated in time until they do.
+
+    Attributes:
+        orders: Each block's highest time derivative.
+        lags: How often each block's equations are differentiated.
+        matrix_data: What the matrix of the highest derivatives depends on.
+        matrix_varies: Whether it depends on the unknown or the time as well.
+        rest_holds_highest: Whether the rest contributes to it.
+        leading: Blocks without a time derivative that are solved for before the others, whose
+            equations are not linear in them.
+    """
+
+    def __init__(self, form: ufl.Form, scalariser: Scalariser) -> None:
+        self._unknowns = unknowns = scalariser.unknowns
+        self.space = unknowns.space
+        self._bases = bases_of(self.space.ufl_element())
+        self.blocks = {basis.offset: basis for basis in self._bases}
+        self.linear: list[Piece] = []
+        self.rest: list[Piece] = []
+        split = LinearSplitter(unknowns)
+        for integral in prepared_integrals(form, unknowns):
+            check_arity(integral)
+            for pieces, half in zip(
+                (self.linear, self.rest), split(integral.integrand()), strict=True
+            ):
+                for part in as_form([integral.reconstruct(half)]).integrals():
+                    with refused_if_invalid(part):
+                        (integrand,) = scalariser(reference_integrand(part))
+                    pieces.append(Piece(part, factors_of_tests(scalariser.graph, integrand)))
+        self.leading: set[int] = set()
+        self._find_orders(form)
+        self._find_leading()
+        self._analyse_matrix()
+
+    def block_of(self, node: Node) -> int:
+        """The block of a test function's or the unknown's input."""
+        return self._bases[node.payload.component].offset
+
+    def by_dof(self, values: dict[int, int]) -> np.ndarray:
+        """A value for each block, spread over the owned dofs."""
+        size = owned_size(self.space)
+        if len(set(values.values())) == 1:
+            return np.full(size, values[0], dtype=np.int16)
+        spread = np.zeros(len(self._unknowns.derivatives[0].x.array), dtype=np.int16)
+        for block, value in values.items():
+            spread[array_positions(self.space, slice(None), self.blocks[block].cell_dofs)] = value
+        return spread[:size]
+
+    def jacobian(self, derivative: int, *, with_rest: bool) -> ufl.Form:
+        """The derivative of the linear part, or of all, by one time derivative of the unknown."""
+        function, trial = self._unknowns.derivatives[derivative], ufl.TrialFunction(self.space)
+        integrals = [p.integral for p in (self.linear + self.rest if with_rest else self.linear)]
+        return as_form(
+            [
+                integral.reconstruct(directional_derivative(integral.integrand(), function, trial))
+                for integral in integrals
+                if contains(integral.integrand(), function)
+            ]
+        )
+
+    def factors(self, pieces: Iterable[Piece], lag: int) -> list[Node]:
+        """The pieces' factors in the equations with a given lag."""
+        return [factor for piece in pieces for factor in self.with_lag(piece, lag).values()]
+
+    def with_lag(self, piece: Piece, lag: int) -> Factors:
+        """A piece's factors in the equations with a given lag."""
+        return {t: f for t, f in piece.factors.items() if self.lags[self.block_of(t)] == lag}
+
+    def _count(self, node: Node) -> int:
+        """How often an input of the unknown is differentiated in time."""
+        return next(
+            i for i, f in enumerate(self._unknowns.derivatives) if f is node.payload.terminal
+        )
+
+    def _is_highest(self, node: Node) -> bool:
+        return "unknown" in node.kinds and self._count(node) == self.orders[self.block_of(node)]
+
+    def _find_orders(self, form: ufl.Form) -> None:
+        couplings = {
+            (self.block_of(test), self.block_of(node), self._count(node))
+            for piece in self.linear + self.rest
+            for test, factor in piece.factors.items()
+            for node in inputs_of([factor], "unknown")
+        }
+        if not any(count for _, _, count in couplings):
+            raise refusal(
+                "The form has no time derivative of the unknown",
+                form,
+                "Write fe_resum.Dt(u) in place of (u - u_old) / dt, with the stepper's own u.",
+            )
+        self.orders: dict[int, int] = {}
+        self.lags: dict[int, int] = {}
+        for block in self.blocks:
+            counts = [count for _, column, count in couplings if column == block]
+            if not counts or not any(row == block for row, _, _ in couplings):
+                component = next(i for i, b in enumerate(self._bases) if b.offset == block)
+                raise refusal(
+                    f"The mass matrix is singular: component {component} of the unknown has no "
+                    "equation, or appears in none",
+                    form,
+                    "Give every component an equation, or take it out of the space.",
+                )
+            self.orders[block] = max(counts)
+        for row, column, count in couplings:
+            self.lags[row] = min(self.lags.get(row, 2), self.orders[column] - count)
+
+    def _find_leading(self) -> None:
+        if multipliers_of(self.factors(self.rest, 0), self._is_highest) is not None:
+            return
+        couplings = {
+            (self.block_of(test), self.block_of(node))
+            for piece in self.linear + self.rest
+            for test, factor in piece.factors.items()
+            for node in filter(self._is_highest, inputs_of([factor], "unknown"))
+        }
+        leading = {block for block in self.blocks if not self.orders[block] + self.lags[block]}
+        while waiting := leading & {row for row, column in couplings if column not in leading}:
+            leading -= waiting
+        self.leading = leading
+
+    def _matrix_part(self, piece: Piece) -> tuple[list[Node] | None, bool]:
+        """What a piece of the rest scales the matrix by, if linear; and whether it is in it."""
+        found: list[Node] = []
+        holds_highest = False
+        for leads in (True, False):
+
+            def chosen(node: Node, leads: bool = leads) -> bool:
+                return self._is_highest(node) and (self.block_of(node) in self.leading) == leads
+
+            rows = self.with_lag(piece, 0).items()
+            factors = [f for test, f in rows if (self.block_of(test) in self.leading) == leads]
+            scales = multipliers_of(factors, chosen)
+            if scales is None or any(map(self._is_highest, inputs_of(scales, "unknown"))):
+                return None, True
+            found += scales
+            holds_highest |= any(map(chosen, inputs_of(factors, "unknown")))
+        return found, holds_highest
+
+    def _analyse_matrix(self) -> None:
+        multipliers = multipliers_of(self.factors(self.linear, 0), self._is_highest) or []
+        self.rest_holds_highest = False
+        for piece in self.rest:
+            found, holds_highest = self._matrix_part(piece)
+            if found is None:
+                raise refusal(
+                    "A term is not linear in the highest time derivative of a field, or in a "
+                    "field that has no time derivative",
+                    piece.integral,
+                    "Solve the equation for that quantity, or give the field a Dt term.",
+                )
+            multipliers += found
+            self.rest_holds_highest |= holds_highest
+            for lag in (1, 2):
+                if inputs_of(self.factors([piece], lag), "unknown"):
+                    raise refusal(
+                        "A constraint is not linear, or its coefficients depend on the time",
+                        piece.integral,
+                        "Differentiate it with Dt, or replace it by a penalty.",
+                    )
+        self.matrix_varies = any(node.live for node in multipliers)
+        constraints = self.factors(self.linear, 1) + self.factors(self.linear, 2)
+        self.matrix_data: set[Any] = data_of(multipliers + constraints)

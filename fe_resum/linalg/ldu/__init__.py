@@ -1,0 +1,1 @@
+"""A sparse L D U factorisation that is made for many solves."""

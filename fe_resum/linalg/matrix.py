@@ -1,0 +1,106 @@
+"""PETSc matrices that are applied to NumPy arrays."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from petsc4py import PETSc
+
+from fe_resum.parallel import on_any_rank
+
+
+class Matrix:
+    """A distributed matrix without stored zeros. Arrays hold a rank's owned entries.
+
+    Args:
+        rows: This rank's rows, with global column numbers.
+        columns: How many columns this rank owns.
+        comm: The ranks.
+    """
+
+    def __init__(self, rows: scipy.sparse.csr_array, columns: int, comm: Any) -> None:
+        rows.eliminate_zeros()
+        rows.sort_indices()
+        self.comm = comm
+        sizes = (rows.shape[0], None), (columns, rows.shape[1])
+        indices = (a.astype(PETSc.IntType, copy=False) for a in (rows.indptr, rows.indices))
+        self.petsc = PETSc.Mat().createAIJ(sizes, csr=(*indices, rows.data), comm=comm)
+        self._input, self._output = self.petsc.createVecs()
+
+    def __matmul__(self, vector: np.ndarray) -> np.ndarray:
+        """The product, in an array that the next product overwrites. Collective."""
+        self._input.placeArray(vector)
+        self.petsc.mult(self._input, self._output)
+        self._input.resetArray()
+        return self._output.array
+
+    def transposed_product(self, vector: np.ndarray) -> np.ndarray:
+        """The transpose's product, in a new array. Collective."""
+        self._output.array[:] = vector
+        self.petsc.multTranspose(self._output, self._input)
+        return self._input.array.copy()
+
+    def rows(self) -> scipy.sparse.csr_array:
+        """A copy of this rank's rows."""
+        return rows_of(self.petsc)
+
+    def absolute(self) -> "Matrix":
+        """The matrix of absolute values. Collective."""
+        return Matrix(abs(self.rows()), self.petsc.getLocalSize()[1], self.comm)
+
+    def with_identity_at(self, fixed: np.ndarray) -> "Matrix":
+        """The matrix with the marked rows and columns replaced by the identity's. Collective."""
+        scaled = self.petsc.copy()
+        self._output.array[:] = ~fixed
+        scaled.diagonalScale(self._output, self._output)
+        rows = rows_of(scaled)
+        scaled.destroy()
+        first = self.petsc.getOwnershipRange()[0]
+        local = np.flatnonzero(fixed).astype(rows.indices.dtype)
+        ones = scipy.sparse.csr_array((np.ones(len(local)), (local, local + first)), rows.shape)
+        return Matrix(rows + ones, len(fixed), self.comm)
+
+
+def summed(parts: Sequence[scipy.sparse.csr_array], comm: Any) -> Matrix:
+    """The square matrix whose rows are the sum of the parts."""
+    return Matrix(sum(parts[1:], parts[0]), parts[0].shape[0], comm)
+
+
+def rows_of(matrix: PETSc.Mat) -> scipy.sparse.csr_array:
+    """A copy of this rank's rows, with global column numbers."""
+    starts, columns, values = matrix.getValuesCSR()
+    rows = scipy.sparse.csr_array((values, columns, starts), (len(starts) - 1, matrix.getSize()[1]))
+    rows.eliminate_zeros()
+    return rows
+
+
+def shared_components(
+    rows: scipy.sparse.csr_array, comm: Any
+) -> tuple[scipy.sparse.csr_array, int]:
+    """The one matrix that acts on each of 2 or 3 interleaved components, or all rows and 1.
+
+    Collective.
+    """
+    for count in (3, 2):
+        scalar = _scalar_part(rows, count)
+        if not on_any_rank(comm, scalar is None):
+            return scalar, count
+    return rows, 1
+
+
+def _scalar_part(rows: scipy.sparse.csr_array, count: int) -> scipy.sparse.csr_array | None:
+    height, width = rows.shape
+    if height % count or width % count:
+        return None
+    parts = []
+    for component in range(count):
+        part = rows[component::count]
+        if (part.indices % count != component).any():
+            return None
+        arrays = part.data, part.indices // count, part.indptr
+        parts.append(scipy.sparse.csr_array(arrays, (height // count, width // count)))
+    # Ranks' contributions to an entry are added in no fixed order.
+    rounding = 4 * np.finfo(float).eps * abs(parts[0]).sum(axis=1)
+    alike = all((abs(part - parts[0]).sum(axis=1) <= rounding).all() for part in parts[1:])
+    return parts[0] if alike else None

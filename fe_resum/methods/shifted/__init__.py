@@ -1,0 +1,1 @@
+"""Steps of a linear form on a rational Krylov basis."""

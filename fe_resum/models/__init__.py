@@ -1,0 +1,5 @@
+"""Ready-made equations."""
+
+from fe_resum.launch import require_dolfinx
+
+require_dolfinx()

@@ -1,0 +1,110 @@
+"""Sorts a flow's boundary into walls and open parts."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx import mesh as dolfinx_mesh
+
+from fe_resum.assembly.boundary_values import BoundaryData
+from fe_resum.assembly.state_layout import write
+from fe_resum.errors import OptionError
+from fe_resum.parallel import on_any_rank, raised_together
+
+OpenBoundary = tuple[np.ndarray, Any]
+
+
+def checked_facets(facets: Any, mesh: Any, name: str) -> np.ndarray:
+    """The owned ones among the user's boundary facets, of which there must be some. Collective."""
+    exterior = exterior_facets(mesh)
+    index_map = mesh.topology.index_map(mesh.topology.dim - 1)
+    with raised_together(mesh.comm):
+        facets = np.asarray(facets)
+        count = index_map.size_local + index_map.num_ghosts
+        if facets.ndim != 1 or (
+            len(facets) and (facets.dtype.kind not in "iu" or max(facets) >= count)
+        ):
+            raise OptionError(
+                f"{name} needs an array of facet indices, as from data.facets(name) or "
+                "locate_entities_boundary."
+            )
+        facets = np.unique(facets[facets < index_map.size_local]).astype(np.int32)
+        if not np.isin(facets, exterior).all():
+            raise OptionError(f"{name} was given interior facets. Give boundary facets.")
+    if not on_any_rank(mesh.comm, len(facets) > 0):
+        raise OptionError(f"{name} has no facets. Check its tag.")
+    return facets
+
+
+def checked_open_boundaries(pairs: Sequence[Any] | None, mesh: Any) -> list[OpenBoundary]:
+    """The user's pairs as owned boundary facets and UFL; the later wins an overlap. Collective."""
+    with raised_together(mesh.comm):
+        try:
+            given = [(f, ufl.as_ufl(p)) for f, p in ([] if pairs is None else pairs)]
+            valid = all(pressure.ufl_shape == () for _, pressure in given)
+        except (TypeError, ValueError):
+            valid = False
+        if not valid:
+            raise OptionError(
+                "open_boundaries must be a list of (facets, pressure): an array of facet "
+                "indices, and a number or scalar UFL."
+            )
+    checked: list[OpenBoundary] = []
+    for index, (facets, pressure) in enumerate(given):
+        facets = checked_facets(facets, mesh, f"Open boundary {index}")
+        checked = [(np.setdiff1d(f, facets), p) for f, p in checked] + [(facets, pressure)]
+    return checked
+
+
+def check_open(boundaries: Sequence[OpenBoundary], permeable: np.ndarray, comm: Any) -> None:
+    """Refuses a pressure that would have no effect. Collective."""
+    for index, (facets, _) in enumerate(boundaries):
+        if not on_any_rank(comm, np.isin(facets, permeable).any()):
+            raise OptionError(
+                f"The pressure on open boundary {index} would have no effect: each of its facets "
+                "has a condition on the normal velocity, or a later pressure. Remove one of them."
+            )
+
+
+def facet_measure(mesh: Any, parts: Sequence[np.ndarray]) -> ufl.Measure:
+    """A measure whose subdomain i is the i-th of some disjoint arrays of boundary facets."""
+    facets = np.concatenate([np.empty(0, np.int32), *parts])
+    numbers = np.repeat(np.arange(len(parts), dtype=np.int32), [len(part) for part in parts])
+    order = np.argsort(facets)
+    tags = dolfinx_mesh.meshtags(mesh, mesh.topology.dim - 1, facets[order], numbers[order])
+    return ufl.Measure("ds", mesh, subdomain_data=tags)
+
+
+def traction(boundaries: Sequence[OpenBoundary], test: Any, mesh: Any) -> Any:
+    """The pressures' term in the momentum equation."""
+    ds, normal = facet_measure(mesh, [facets for facets, _ in boundaries]), ufl.FacetNormal(mesh)
+    return sum(p * ufl.dot(normal, test) * ds(i) for i, (_, p) in enumerate(boundaries))
+
+
+def permeable_facets(space: fem.FunctionSpace, boundary: BoundaryData) -> np.ndarray:
+    """The owned boundary facets on which the normal velocity is not fixed. Collective."""
+    mesh = space.mesh
+    topology, dimension = mesh.topology, mesh.topology.dim
+    facets = exterior_facets(mesh)
+    free = fem.Function(space)
+    write(~boundary.fixed, free)
+    kind = fem.IntegralType.exterior_facet
+    cells, local = fem.compute_integration_domains(kind, topology, facets).reshape(-1, 2).T
+    closures = np.array(space.element.basix_element.entity_closure_dofs[dimension - 1])
+    nodes = space.dofmap.list[cells[:, np.newaxis], closures[local]]
+    free_axes = free.x.array.reshape(-1, dimension)[nodes].any(axis=1)
+
+    corners = mesh.geometry.x[dolfinx_mesh.entities_to_geometry(mesh, dimension - 1, facets)]
+    second_edge = corners[:, 2] - corners[:, 0] if dimension == 3 else np.array([0.0, 0.0, 1.0])
+    normals = np.abs(np.cross(corners[:, 1] - corners[:, 0], second_edge))[:, :dimension]
+    return facets[(free_axes * normals).sum(axis=1) > 1e-8 * normals.sum(axis=1)]
+
+
+def exterior_facets(mesh: Any) -> np.ndarray:
+    """The owned boundary facets. Collective."""
+    dimension = mesh.topology.dim
+    mesh.topology.create_connectivity(dimension - 1, dimension)
+    mesh.topology.create_connectivity(dimension, dimension - 1)
+    return dolfinx_mesh.exterior_facet_indices(mesh.topology)

@@ -1,0 +1,1 @@
+"""Chorin's split of the flow's projection."""

@@ -1,0 +1,150 @@
+"""The split flow as a system: its feedback, its memory, and when to project afresh."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from dolfinx import fem
+from ufl.algorithms import extract_type
+from ufl.classes import GeometricFacetQuantity
+
+from fe_resum.assembly.boundary_values import BoundaryData
+from fe_resum.assembly.changes import Changes
+from fe_resum.assembly.dirichlet import dirichletbc
+from fe_resum.control.expansion import Expansion, Point
+from fe_resum.forms.bases import owned_size
+from fe_resum.forms.expressions import contains
+from fe_resum.forms.refusals import refusal
+from fe_resum.methods.series import SeriesExpander
+from fe_resum.models.flow.boundaries import OpenBoundary
+from fe_resum.models.flow.chorin.divergence_damping import FeedbackRule
+from fe_resum.models.flow.chorin.projection import ChorinProjection
+from fe_resum.models.flow.momentum import Momentum
+from fe_resum.models.flow.projections import JUMP
+from fe_resum.models.flow.system import FlowSystem
+from fe_resum.numerics.norm import Norm, Tolerance
+from fe_resum.systems.mass_solver import has_drifted
+
+
+class ChorinSystem(FlowSystem):
+    """The state is the velocity, then the projection's memory.
+
+    Where the data jump, the memory jumps too, so that the rate's divergence does not: it starts
+    at zero, and a fluid at rest under gravity stays so.
+
+    Attributes:
+        rule: Chooses the feedback, unless the user has given one.
+    """
+
+    inverse: ChorinProjection
+
+    def split(
+        self,
+        momentum: Momentum,
+        t: fem.Constant,
+        open_boundaries: Sequence[OpenBoundary],
+        feedback: float | None,
+    ) -> None:
+        """Replaces the exact projection by the split."""
+        space = self._pressure_space
+        mesh = space.mesh
+        for _, pressure in open_boundaries:
+            if contains(pressure, momentum.u) or extract_type(pressure, GeometricFacetQuantity):
+                raise refusal(
+                    "An open boundary's pressure depends on the velocity or on facet geometry",
+                    pressure,
+                    'Use projection="darcy".',
+                )
+        conditions = []
+        for facets, pressure in [(self.permeable, 0.0), *open_boundaries]:
+            facets = np.intersect1d(facets, self.permeable)
+            dofs = fem.locate_dofs_topological(space, mesh.topology.dim - 1, facets)
+            conditions.append(dirichletbc(pressure, dofs, space))
+        given = BoundaryData(conditions, space, t, self.clock)
+        self.data += given.data
+        self.has_switches |= given.has_switches
+        self.inverse = ChorinProjection(self, *self._projection_arguments, given)
+        self.inverse.feedback = feedback or 0.0
+        compile_options = self._projection_arguments[-1]
+        self.rule = FeedbackRule(self, momentum, t, compile_options) if feedback is None else None
+        self._remembered = np.zeros(owned_size(space))
+        self._starting = True
+
+    def start(self, time: float) -> None:
+        super().start(time)
+        if self.rule is not None:
+            self.rule.measure(self.inverse.mass_solver, Changes.everything())
+
+    def read_state(self) -> np.ndarray:
+        return np.concatenate([super().read_state(), self._remembered])
+
+    def remember(self) -> None:
+        self._remembered = self._origin[1][self.size :]
+        self.rate_divergence = self.inverse.rate_divergence(self.acceleration)
+
+    def update(self, changes: Changes, time: float) -> None:
+        super().update(changes, time)
+        self.inverse.open_pressure.update(changes)
+        self.inverse.unprojected |= changes.affect(self.outputs)
+        self._starting = True
+        if self.rule is not None:
+            self.rule.measure(self.inverse.mass_solver, changes)
+
+    def enter(self, time: float, state: np.ndarray) -> bool:
+        feedback = self.inverse.feedback
+        if self.rule is not None:
+            feedback = self.rule(feedback, time, state)
+        changed = super().enter(time, state) or feedback != self.inverse.feedback
+        self.inverse.feedback = feedback
+        self._starting |= changed
+        return changed
+
+    def switch_values(self, time: float, state: np.ndarray) -> np.ndarray:
+        values = super().switch_values(time, state)
+        self.inverse.open_pressure.expand(0)
+        return np.concatenate([values, *self.inverse.open_pressure.switch_values()])
+
+    def rate(self, time: float, state: np.ndarray) -> np.ndarray:
+        velocity, split = state[: self.size], self.inverse
+        split.memory = memory = state[self.size :]
+        if self._starting:
+            self._starting = False
+            self._load(time, velocity)
+            jump = self._values[0] - velocity
+            split.unprojected |= has_drifted(jump, np.abs(velocity), self._comm, JUMP)
+            if split.unprojected:
+                memory[:], self.rate_divergence = 0, np.zeros(len(memory))
+            if self.rule is not None or split.feedback:
+                super().rate(time, velocity)
+                memory += split.missing_memory(self.rate_divergence)
+        rate = np.concatenate([super().rate(time, velocity), split.memory_rate])
+        self._origin = time, state, rate
+        return rate
+
+    def _advance(
+        self, k: int, term: np.ndarray, following: np.ndarray | None, factor: float
+    ) -> None:
+        if k == 0 or following is None:
+            return super()._advance(k, term, following, factor)
+        self.inverse.memory = term[self.size :]
+        super()._advance(k, term, following[: self.size], factor)
+        following[self.size :] = factor * self.inverse.memory_rate
+
+    def _norm(self) -> Norm:
+        # The memory matters only through the velocity's rate, which each step's check sees.
+        norm = super()._norm()
+        return Norm(
+            np.pad(norm.scales, (0, owned_size(self._pressure_space))), norm.fields, norm.comm
+        )
+
+
+class ChorinExpander(SeriesExpander):
+    """Ends each expansion where the feedback changes."""
+
+    _system: ChorinSystem
+
+    def __call__(self, point: Point, tolerance: Tolerance, span: float) -> Expansion:
+        expansion, rule = super().__call__(point, tolerance, span), self._system.rule
+        if rule is not None and self._options.fixed_step is None:
+            with np.errstate(over="ignore", invalid="ignore"):
+                expansion.valid_until = rule.first_change(self._system.inverse.feedback, expansion)
+        return expansion

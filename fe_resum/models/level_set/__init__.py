@@ -1,0 +1,1 @@
+"""An interface carried by a flow."""

@@ -1,0 +1,187 @@
+"""`ReducedModel`: a form projected on the leading modes of some snapshots."""
+
+from collections.abc import Iterable, Sequence
+from itertools import combinations
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem, la
+from numpy.typing import ArrayLike
+
+from fe_resum.assembly.dirichlet import DirichletCondition
+from fe_resum.assembly.form_matrix import FormMatrix
+from fe_resum.assembly.state_layout import write
+from fe_resum.errors import OptionError
+from fe_resum.forms.bases import owned_size
+from fe_resum.forms.expressions import as_form, contains
+from fe_resum.forms.integrals import prepared_integrals
+from fe_resum.forms.refusals import check_form, refusal
+from fe_resum.forms.unknowns import Unknowns
+from fe_resum.parallel import greatest, on_any_rank, raised_together
+from fe_resum.steppers.arguments import check_state
+
+_LEAST_ENERGY = 1e-13
+
+
+class ReducedModel:
+    """The Galerkin system `a' = constant + linear @ a + (quadratic @ a) @ a` on POD modes.
+
+    The field is `mean + sum(a[i] * modes[i])`. Making the model and `project` are collective;
+    the small arrays are the same on every rank. The form's data are read once, at the start.
+
+    Args:
+        F: The residual, as for `Stepper`: first order in time, at most quadratic in `u`, and free
+            of `t`. For incompressible flow leave the pressure out; the modes do not feel it.
+        u: The form's unknown; `reconstruct` writes into it.
+        t: The time.
+        bcs: The run's Dirichlet conditions, at whose dofs the snapshots must agree.
+        snapshots: Copies of `u` from a run.
+        modes: How many modes to keep.
+
+    Attributes:
+        mean: The snapshots' mean.
+        modes: Functions, orthonormal in L2, the most energetic first.
+        energies: The snapshots' mean square along every mode, kept or not.
+    """
+
+    _modes: np.ndarray
+    _weighted_modes: np.ndarray
+
+    def __init__(
+        self,
+        F: ufl.Form,
+        u: fem.Function,
+        t: fem.Constant,
+        bcs: Sequence[Any] | None = None,
+        *,
+        snapshots: Iterable[fem.Function],
+        modes: int,
+    ) -> None:
+        check_state(u, t)
+        check_form(F, u)
+        space = u.function_space
+        self._u, self._comm, self._size = u, space.mesh.comm, owned_size(space)
+        with raised_together(self._comm):
+            rows = np.array([self._values(snapshot) for snapshot in snapshots])
+            if len(rows) < 2 or not np.isfinite(rows).all():
+                raise OptionError("snapshots must be two or more Functions with finite values.")
+        self._check_boundary(rows, bcs or [])
+        self._mean = rows.mean(axis=0)
+        rows -= self._mean
+        self._decompose(rows, modes)
+        self.mean = self._function(self._mean)
+        self.modes = [self._function(mode) for mode in self._modes]
+        self._project_form(F, Unknowns(u, t, None))
+
+    def rate(self, time: float, amplitudes: Any) -> Any:
+        """The right-hand side, for `solve_ivp` with `SeriesSolver` or any other method."""
+        return self.constant + (self.linear + self.quadratic @ amplitudes) @ amplitudes
+
+    def project(self, function: fem.Function) -> np.ndarray:
+        """The amplitudes of the nearest field in L2."""
+        return self._summed(self._weighted_modes @ (self._values(function) - self._mean))
+
+    def reconstruct(self, amplitudes: ArrayLike, out: fem.Function | None = None) -> fem.Function:
+        """Writes the field with these amplitudes into `out`, by default `u`. Collective."""
+        out = self._u if out is None else out
+        self._values(out)
+        if np.shape(amplitudes) != (len(self._modes),):
+            raise OptionError(f"amplitudes must be {len(self._modes)} numbers, one for each mode.")
+        write(self._mean + np.asarray(amplitudes) @ self._modes, out)
+        return out
+
+    def _decompose(self, rows: np.ndarray, count: int) -> None:
+        """The method of snapshots: ranks share only the snapshots' inner products."""
+        space = self._u.function_space
+        form = ufl.inner(ufl.TrialFunction(space), ufl.TestFunction(space)) * ufl.dx
+        mass = FormMatrix(form, {}).matrix()
+        products = self._summed(np.array([rows @ (mass @ row) for row in rows]))
+        values, vectors = self._comm.bcast(np.linalg.eigh(products / len(rows)))
+        self.energies = values[::-1].clip(0)
+        noise = 1e-26 * self._summed(self._mean @ (mass @ self._mean))
+        rank = np.count_nonzero(self.energies > _LEAST_ENERGY * self.energies[0] + noise)
+        if not (isinstance(count, Integral) and 0 < count <= rank):
+            raise OptionError(
+                f"modes={count!r}, but the snapshots vary in {rank} independent ways. Ask for 1 to "
+                "that many modes, or give more snapshots; each must be a copy, as from u.copy()."
+            )
+        modes = (vectors[:, ::-1][:, :count] / np.sqrt(self.energies[:count])).T @ rows
+        # Rounding spoils the orthogonality of the weak modes; a second pass restores it.
+        weighted = np.array([(mass @ mode).copy() for mode in modes])
+        mend = np.linalg.inv(np.linalg.cholesky(self._summed(modes @ weighted.T)))
+        self._modes, self._weighted_modes = mend @ modes, mend @ weighted
+
+    def _project_form(self, form: ufl.Form, unknowns: Unknowns) -> None:
+        """Reads the coefficients off the residual at a few states, and checks them at another."""
+        integrals = prepared_integrals(form, unknowns)
+        for integral in integrals:
+            if contains(integral.integrand(), unknowns.time, *unknowns.derivatives[2:]):
+                cause = "A reduced model takes no term in t, and no second time derivative"
+                raise refusal(cause, integral, "Use Stepper for this form.")
+        compiled, count = fem.form(as_form(integrals)), len(self._modes)
+        scale = np.sqrt(self.energies.sum())
+
+        def residual(amplitudes: np.ndarray, rates: np.ndarray | None = None) -> np.ndarray:
+            write(self._mean + scale * amplitudes @ self._modes, unknowns.derivative(0))
+            rates = np.zeros(count) if rates is None else rates
+            write(scale * rates @ self._modes, unknowns.derivative(1))
+            vector = fem.assemble_vector(compiled)
+            vector.scatter_reverse(la.InsertMode.add)
+            return self._summed(self._modes @ vector.array[: self._size])
+
+        units, zero = np.eye(count), np.zeros(count)
+        constant = residual(zero)
+        ahead, behind = (np.array([residual(sign * e) for e in units]).T for sign in (1, -1))
+        linear, quadratic = (ahead - behind) / 2, np.zeros((count,) * 3)
+        quadratic[:, range(count), range(count)] = (ahead + behind) / 2 - constant[:, np.newaxis]
+        for i, j in combinations(range(count), 2):
+            mixed = residual(units[i] + units[j]) - ahead[:, i] - ahead[:, j] + constant
+            quadratic[:, i, j] = quadratic[:, j, i] = mixed / 2
+        size = max(np.abs(ahead).max(), np.abs(behind).max()) or 1.0
+        # The rates must be large enough to show beside the other terms, whatever the units.
+        seen = np.abs(residual(zero, units[0]) - constant).max()
+        speed = size / max(seen, 1e-16 * size)
+        mass = np.array([(residual(zero, speed * e) - constant) / speed for e in units]).T
+
+        trial, rates = np.random.default_rng(0).uniform(-1, 1, (2, count))
+        expected = constant + (linear + quadratic @ trial) @ trial + speed * mass @ rates
+        if not np.abs(residual(trial, speed * rates) - expected).max() <= 1e-8 * count * size:
+            cause = "The form is not a constant mass times Dt(u) plus a quadratic in u"
+            raise refusal(cause, form, "Use Stepper for this form.")
+        if np.linalg.matrix_rank(mass, rtol=1e-10) < count:
+            raise refusal("The modes' mass matrix is singular", form, "Give u a Dt term.")
+        inverse = -np.linalg.inv(mass)
+        self.constant, self.linear = scale * inverse @ constant, inverse @ linear
+        self.quadratic = np.tensordot(inverse, quadratic, 1) / scale
+
+    def _check_boundary(self, rows: np.ndarray, conditions: Sequence[Any]) -> None:
+        size = greatest(self._comm, np.abs(rows))
+        for condition in conditions:
+            if isinstance(condition, DirichletCondition):
+                fixed = condition.positions
+            elif isinstance(condition, fem.DirichletBC):
+                fixed = condition.dof_indices()[0]
+            else:
+                raise OptionError("bcs must be a list of Dirichlet conditions.")
+            spread = np.ptp(rows[:, fixed[fixed < self._size]], axis=0)
+            if on_any_rank(self._comm, (spread > 1e-9 * size).any()):
+                raise OptionError(
+                    "The snapshots differ on the Dirichlet boundary, where modes must vanish. Use "
+                    "steady boundary data, and take the first snapshot through stepper.sample."
+                )
+
+    def _values(self, function: Any) -> np.ndarray:
+        if getattr(function, "function_space", None) != self._u.function_space:
+            raise OptionError(f"Expected a Function in the space of u, not {type(function)}.")
+        return function.x.array[: self._size].copy()
+
+    def _function(self, values: np.ndarray) -> fem.Function:
+        function = fem.Function(self._u.function_space)
+        write(values, function)
+        return function
+
+    def _summed(self, local: np.ndarray) -> np.ndarray:
+        """The sum over the ranks, with the same bits on each."""
+        return self._comm.bcast(self._comm.reduce(local))

@@ -1,0 +1,1 @@
+"""Norms, rounding levels, Chebyshev tools and counters."""

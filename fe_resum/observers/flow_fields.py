@@ -1,0 +1,104 @@
+"""Fields derived from a velocity: its vorticity and its stream function."""
+
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem, la
+
+from fe_resum.assembly.form_matrix import FormMatrix
+from fe_resum.assembly.state_layout import write
+from fe_resum.errors import OptionError
+from fe_resum.forms.bases import owned_size
+from fe_resum.linalg.solver import Kind, LinearSolver, solver_settings
+from fe_resum.numerics.statistics import Statistics
+
+# Matching the flux through the boundary comes first, so that walls are streamlines.
+_BOUNDARY_WEIGHT = 1e4
+
+
+def vorticity(u: fem.Function, out: fem.Function | None = None) -> fem.Function:
+    """The curl of a velocity, projected in L2: a scalar in 2D, a vector in 3D. Collective.
+
+    Args:
+        u: The velocity.
+        out: Receives the result; by default a new Lagrange Function of the velocity's degree.
+    """
+    _check_velocity(u, "vorticity", (2, 3))
+    curl = ufl.curl(u)
+    out = _checked_output(out, u, "vorticity", u.ufl_element().embedded_superdegree, curl.ufl_shape)
+    trial, test = ufl.TrialFunction(out.function_space), ufl.TestFunction(out.function_space)
+    free = np.zeros(owned_size(out.function_space), dtype=bool)
+    _solve(ufl.inner(trial, test) * ufl.dx, ufl.inner(curl, test) * ufl.dx, free, "mass", out)
+    return out
+
+
+def stream_function(u: fem.Function, out: fem.Function | None = None) -> fem.Function:
+    """The `psi` whose curl `(dpsi/dy, -dpsi/dx)` is nearest to a 2D velocity. Collective.
+
+    It is zero at the lower left corner. The domain must be connected, and may have open boundaries
+    and holes. If a hole has a net outflow, the flow has no stream function.
+
+    Args:
+        u: The velocity.
+        out: Receives the result; by default a new Lagrange Function one degree above `u`.
+    """
+    _check_velocity(u, "stream_function", (2,))
+    out = _checked_output(out, u, "stream_function", u.ufl_element().embedded_superdegree + 1, ())
+    space = out.function_space
+    if space.ufl_element().sobolev_space != ufl.H1:
+        raise OptionError("out must be in a continuous Lagrange space.")
+    mesh, normal = space.mesh, ufl.FacetNormal(space.mesh)
+    trial, test = ufl.curl(ufl.TrialFunction(space)), ufl.curl(ufl.TestFunction(space))
+    x = space.tabulate_dof_coordinates()[:, :2]
+    low = np.min(mesh.comm.allgather(x.min(axis=0, initial=np.inf)), axis=0)
+    high = np.max(mesh.comm.allgather(x.max(axis=0, initial=-np.inf)), axis=0)
+    cells = mesh.topology.index_map(2).size_global
+    weight = fem.Constant(mesh, _BOUNDARY_WEIGHT * np.sqrt(np.prod(high - low) / cells))
+
+    def tested(velocity: Any) -> ufl.Form:
+        flux = weight * ufl.dot(velocity, normal) * ufl.dot(test, normal)
+        return ufl.inner(velocity, test) * ufl.dx + flux * ufl.ds
+
+    # The odd slope leaves one dof lowest, whatever the rank count.
+    heights = x[: owned_size(space)] @ [0.0123456789, 1.0]
+    pinned = heights == min(mesh.comm.allgather(heights.min(initial=np.inf)))
+    _solve(tested(trial), tested(u), pinned, "general", out)
+    return out
+
+
+def _solve(left: ufl.Form, right: ufl.Form, zero: np.ndarray, kind: Kind, out: Any) -> None:
+    load = fem.assemble_vector(fem.form(right))
+    load.scatter_reverse(la.InsertMode.add)
+    matrix = FormMatrix(left, {}).matrix().with_identity_at(zero)
+    solver = LinearSolver(matrix, kind, solver_settings(out, None, "fe_resum_field_", Statistics()))
+    write(solver.solve(np.where(zero, 0.0, load.array[: len(zero)])), out)
+
+
+def _check_velocity(u: Any, name: str, dimensions: tuple[int, ...]) -> None:
+    if isinstance(u, fem.Function) and not u.ufl_element().is_mixed:
+        mesh = u.function_space.mesh
+        if mesh.topology.dim in dimensions and u.ufl_shape == (mesh.topology.dim,) == (
+            mesh.geometry.dim,
+        ):
+            return
+    raise OptionError(
+        f"{name} needs a vector Function on a {' or '.join(f'{d}D' for d in dimensions)} mesh; "
+        "on a mixed space, give w.sub(i)."
+    )
+
+
+def _checked_output(
+    out: Any, u: fem.Function, name: str, degree: int, shape: tuple[int, ...]
+) -> fem.Function:
+    mesh = u.function_space.mesh
+    if out is None:
+        return fem.Function(fem.functionspace(mesh, ("Lagrange", max(degree, 1), shape)), name=name)
+    if not (
+        isinstance(out, fem.Function)
+        and out.function_space.mesh is mesh
+        and out.ufl_shape == shape
+        and not out.function_space.component()
+    ):
+        raise OptionError(f"out must be a whole Function of shape {shape} on the velocity's mesh.")
+    return out

@@ -1,0 +1,1 @@
+"""The method for SciPy's `solve_ivp`."""

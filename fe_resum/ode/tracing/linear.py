@@ -1,0 +1,107 @@
+"""Fixed linear maps inside traced code: they act on each term of the series alone."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from fe_resum.errors import OptionError
+from fe_resum.ode.tracing.array import Traced, first_traced, refuse
+
+# A map this small is cheaper as a matrix in compiled code than as a call into Python.
+_SMALL_MATRIX = 4096
+_LINEARITY = 1e-6
+
+
+def linear(function: Callable[[np.ndarray], Any]) -> Callable[[Any], Any]:
+    """Marks a fixed linear function of one array, for use in `SeriesSolver`'s right-hand side.
+
+    The function is not traced. It is called on each term of the series, so it can be any code: a
+    factorised solve, a fast transform. On a plain array the result is an ordinary call.
+
+    Args:
+        function: Takes a real array and returns a real array, of any shapes.
+
+    Raises:
+        UnsupportedFormError: When traced, if the function turns out not to be linear.
+    """
+    if not callable(function):
+        raise OptionError(f"linear takes a function of one array, not {type(function).__name__}.")
+
+    def marked(array: Any) -> Any:
+        found = first_traced(array)
+        return function(array) if found is None else apply_linear(function, found.lift(array))
+
+    return marked
+
+
+def apply_linear(function: Callable[[np.ndarray], Any], array: Traced) -> Traced:
+    """The function's result, once its linearity is checked. It sees plain arrays only."""
+    table = array.table
+    before, table.traces_new_arrays = table.traces_new_arrays, False
+    try:
+        return _applied(function, array)
+    finally:
+        table.traces_new_arrays = before
+
+
+def _applied(function: Callable[[np.ndarray], Any], array: Traced) -> Traced:
+    if not array.live:
+        return array.lift(function(array.values()))
+    shape = _checked_result_shape(function, array.shape)
+    given_shape, size = array.shape, int(np.prod(shape))
+
+    def on_term(term: np.ndarray) -> np.ndarray:
+        return np.ravel(function(term.reshape(given_shape).copy()))
+
+    if size * array.size <= _SMALL_MATRIX:
+        columns = np.array([on_term(unit).copy() for unit in np.eye(array.size)], dtype=float)
+        return apply_matrix(columns.T, array, shape)
+    node = array.table.graph.node("apply", array.node(), payload=on_term, size=size)
+    return Traced(array.table, array.table.of_node(node, shape))
+
+
+def apply_matrix(matrix: Any, array: Traced, shape: tuple[int, ...]) -> Traced:
+    """`(matrix @ array.ravel()).reshape(shape)`."""
+    if np.iscomplexobj(matrix):
+        refuse("it multiplies by a complex matrix. Split it into real and imaginary parts")
+    matrix = sparse.csr_array(matrix, dtype=float, copy=True)
+    if not array.live or not matrix.nnz:
+        values = np.zeros(array.size) if array.live else array.values().ravel()
+        return array.lift((matrix @ values).reshape(shape))
+    node = array.table.graph.node("matrix", array.node(), payload=matrix, size=matrix.shape[0])
+    return Traced(array.table, array.table.of_node(node, shape))
+
+
+def sparse_product(matrix: Any, array: Traced) -> Traced:
+    """`matrix @ array` for a sparse matrix and one or two dimensions."""
+    if array.ndim not in (1, 2) or matrix.shape[-1] != len(array):
+        raise ValueError(f"cannot multiply shapes {matrix.shape} and {array.shape}")
+    shape = matrix.shape[:-1] + array.shape[1:]
+    matrix = matrix.reshape(-1, len(array))
+    if array.ndim == 2:
+        matrix = sparse.kron(matrix, sparse.eye_array(array.shape[1]), format="csr")
+    return apply_matrix(matrix, array, shape)
+
+
+def _checked_result_shape(function: Callable[[np.ndarray], Any], shape: Any) -> tuple[int, ...]:
+    a, b = np.random.default_rng(0).standard_normal((2, *shape))
+    # The large factor shows a clipping that values near 1 would not reach.
+    points = a, b, 1e6 * (0.7 * a - 1.3 * b), 0 * a
+    with np.errstate(all="ignore"):
+        at_a, at_b, mixed, at_zero = (np.array(function(np.array(point))) for point in points)
+        if at_a.dtype.kind not in "iuf":
+            refuse(
+                f"a function marked as linear returns {at_a.dtype} values. Return one real array, "
+                "and pass it t and y only through its argument"
+            )
+        error = np.abs(mixed / 1e6 - 0.7 * at_a + 1.3 * at_b).max(initial=0)
+        size = np.abs(at_a).max(initial=0)
+    if not (error <= _LINEARITY * size and np.abs(at_zero).max(initial=0) <= 1e-14 * size):
+        refuse(
+            f"{getattr(function, '__name__', 'a function')} is used as a fixed linear map but is "
+            "not one. Move constants, such as boundary values, and nonlinear steps out of it; "
+            "tighten the tolerance of any iterative solver in it"
+        )
+    return at_a.shape

@@ -1,1 +1,0 @@
-"""The continuation loop and its step control."""

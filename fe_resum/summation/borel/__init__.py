@@ -1,0 +1,1 @@
+"""Borel-Pade-Laplace summation."""

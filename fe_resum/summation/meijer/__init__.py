@@ -1,0 +1,1 @@
+"""Summation by Meijer G-functions."""

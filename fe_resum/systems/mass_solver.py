@@ -1,0 +1,157 @@
+"""Solves a form's equations for the highest time derivatives, and keeps its constraints."""
+
+from collections.abc import Sequence
+from typing import Any, Protocol
+
+import numpy as np
+
+from fe_resum.assembly.boundary_values import BoundaryData
+from fe_resum.assembly.residual import Equations, Jacobians
+from fe_resum.assembly.time_table import Clock
+from fe_resum.assembly.tolerance import dof_weights
+from fe_resum.forms.bases import owned_size
+from fe_resum.forms.time_orders import Structure
+from fe_resum.linalg.matrix import Matrix, summed
+from fe_resum.linalg.null_space import FluxBalance, FreeConstant
+from fe_resum.linalg.solver import LinearSolver, SolverSettings
+from fe_resum.parallel import on_any_rank
+
+_ROUNDING_DRIFT = 1e-13
+
+
+class Inverse(Protocol):
+    """Acts on the stand-ins' owned entries. All methods are collective."""
+
+    def factorise(self) -> None:
+        """Assembles and factorises for the present data. May raise `UnsolvableMatrix`."""
+
+    def project(self, time: float) -> None:
+        """Moves the state, whose boundary values are set, onto the constraints."""
+
+    def solve(self, residual: np.ndarray, k: int) -> np.ndarray:
+        """Minus term k of the highest derivatives; zero at fixed dofs. May alter `residual`."""
+
+
+class FormInverse:
+    """One matrix for all fields: the mass matrix, bordered by any multipliers."""
+
+    def __init__(
+        self,
+        structure: Structure,
+        groups: Sequence[Equations],
+        jacobians: Jacobians,
+        boundary: BoundaryData,
+        clock: Clock,
+        settings: SolverSettings,
+    ) -> None:
+        self._structure, self._groups, self._jacobians = structure, groups, jacobians
+        self._boundary, self._scalariser, self._settings = boundary, clock.scalariser, settings
+        self._constraints = [group for group in groups if group.lag]
+        self._orders = structure.by_dof(structure.orders)
+        self._comm = structure.space.mesh.comm
+        size = owned_size(structure.space)
+        self._values = [f.x.array[:size] for f in clock.scalariser.unknowns.derivatives]
+        self._free_constants: list[tuple[FreeConstant, np.ndarray]] | None = None
+        self._factorised: Matrix | None = None
+
+    @property
+    def free_constants(self) -> list[FreeConstant]:
+        """The multipliers that the factorisation found determined only up to a constant."""
+        return [constant for constant, _ in self._free_constants or []]
+
+    def matrix(self) -> Matrix:
+        """The matrix of the highest derivatives, before boundary conditions."""
+        structure, parts = self._structure, []
+        for group in self._groups:
+            for order in sorted(set(structure.orders.values())):
+                with_rest = structure.rest_holds_highest and not group.lag
+                count = order - group.lag
+                if count >= 0 and (form := self._jacobians(count, with_rest=with_rest)):
+                    parts.append(form.rows(group.rows, self._orders == order))
+        return summed(parts, self._comm)
+
+    def factorise(self) -> None:
+        fixed = self._boundary.fixed
+        matrix = self.matrix().with_identity_at(fixed)
+        if self._free_constants is None:
+            self._free_constants = self._find_free_constants(matrix)
+        for constant, _ in self._free_constants:
+            matrix = matrix.with_identity_at(constant.pinned)
+        if self._factorised is not None and matrix.petsc.equal(self._factorised.petsc):
+            return
+        plain = not self._constraints and min(self._structure.orders.values()) > 0
+        self._solver = LinearSolver(matrix, "mass" if plain else "general", self._settings)
+        # A weight that only switches gives the same matrix for many steps.
+        self._factorised = matrix if self._structure.matrix_varies else None
+        self._magnitudes = [
+            {count: m.absolute() for count, m in group.matrices.items()}
+            for group in self._constraints
+        ]
+        self._balances = [
+            (FluxBalance(group.matrices[0], members, fixed), group, members)
+            for _, members in self._free_constants
+            for group in self._constraints
+            if list(group.matrices) == [0] and on_any_rank(self._comm, (group.rows & members).any())
+        ]
+
+    def project(self, time: float) -> None:
+        for balance, group, members in self._balances:
+            sources = np.zeros(len(members))
+            group.pointwise.add_term(0, sources)
+            balance.check(self._values[0], time, sources[members])
+        for depth in (2, 1):
+            drift, scale = np.zeros((2, len(self._orders)))
+            deep = [
+                pair
+                for pair in zip(self._constraints, self._magnitudes, strict=True)
+                if pair[0].lag >= depth
+            ]
+            for group, magnitudes in deep:
+                group.add_term(0, group.lag - depth, drift)
+                for count, magnitude in magnitudes.items():
+                    scale += magnitude @ np.abs(self._values[count + group.lag - depth])
+            if deep and has_drifted(self._admissible(drift), scale, self._comm):
+                self._settings.stats.solves += 1
+                correction = self._solver.solve(drift)
+                for order in range(depth, len(self._values)):
+                    self._values[order - depth] -= np.where(self._orders == order, correction, 0)
+
+    def solve(self, residual: np.ndarray, k: int) -> np.ndarray:
+        solution = self._solver.solve(self._admissible(residual))
+        for constant, _ in self._free_constants or []:
+            constant.centre(solution)
+        return solution
+
+    def _admissible(self, right_side: np.ndarray) -> np.ndarray:
+        right_side[self._boundary.positions] = 0
+        for constant, _ in self._free_constants or []:
+            constant.balance(right_side)
+        return right_side
+
+    def _find_free_constants(self, matrix: Matrix) -> list[tuple[FreeConstant, np.ndarray]]:
+        structure, found = self._structure, []
+        for block in (
+            b for b, order in structure.orders.items() if not order and structure.lags[b]
+        ):
+            members = structure.by_dof({b: int(b == block) for b in structure.blocks}) == 1
+            ones, magnitude = members.astype(float), matrix.absolute()
+            unseen = not has_drifted(matrix @ ones, magnitude @ ones, self._comm, 1e-10)
+            redundant = not has_drifted(
+                matrix.transposed_product(ones),
+                magnitude.transposed_product(ones),
+                self._comm,
+                1e-10,
+            )
+            if unseen and redundant:
+                means = dof_weights(structure.space, self._scalariser, 1)
+                found.append((FreeConstant(members, means, self._comm), members))
+        return found
+
+
+def has_drifted(
+    residual: np.ndarray, scale: np.ndarray, comm: Any, level: float = _ROUNDING_DRIFT
+) -> bool:
+    """Whether a residual is more than the rounding error of terms of a given size. Collective."""
+    local = np.abs(residual).max(initial=0.0), scale.max(initial=0.0)
+    largest, size = local if comm.size == 1 else np.max(comm.allgather(local), axis=0)
+    return bool(largest > level * size)
