@@ -9,7 +9,6 @@ import shlex
 import subprocess
 import tempfile
 from pathlib import Path
-from typing import Any
 
 import cffi
 import numpy as np
@@ -25,9 +24,12 @@ _C_TYPES = {
 }
 
 ffi = cffi.FFI()
+# Memory that C can read, and a set of C functions. cffi makes their attributes at run time.
+type CData = cffi.FFI.CData
+type Library = cffi.api.FFILibrary
 
 
-def pointer(array: np.ndarray) -> Any:
+def pointer(array: np.ndarray) -> CData:
     """A C pointer to a contiguous array, which it keeps alive."""
     if not array.flags.c_contiguous:
         raise ValueError("C kernels take contiguous arrays")
@@ -35,7 +37,7 @@ def pointer(array: np.ndarray) -> Any:
 
 
 @functools.cache
-def load(*sources: str) -> Any:
+def load(*sources: str) -> Library:
     """The shared library built from C files given relative to the package, without suffix.
 
     Each `name.c` has a `name.h` that declares what Python may call, in C that cffi can parse

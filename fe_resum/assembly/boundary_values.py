@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import numpy as np
 from dolfinx import fem
@@ -12,6 +11,9 @@ from fe_resum.assembly.dirichlet import DirichletCondition, InterpolatedData
 from fe_resum.assembly.time_table import Clock
 from fe_resum.errors import OptionError
 from fe_resum.forms.bases import owned_size
+
+type Condition = DirichletCondition | fem.DirichletBC
+type Conditions = Sequence[Condition] | None
 
 
 class BoundaryData:
@@ -26,7 +28,7 @@ class BoundaryData:
 
     def __init__(
         self,
-        conditions: Sequence[Any] | None,
+        conditions: Conditions,
         space: fem.FunctionSpace,
         t: fem.Constant,
         clock: Clock,
@@ -101,7 +103,7 @@ class _PlainData:
 
 
 def _part(
-    condition: Any, space: fem.FunctionSpace, t: fem.Constant, clock: Clock
+    condition: Condition, space: fem.FunctionSpace, t: fem.Constant, clock: Clock
 ) -> InterpolatedData | _PlainData:
     if isinstance(condition, DirichletCondition):
         own_space = condition.space._cpp_object

@@ -2,11 +2,12 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 
+from fe_resum.forms.expressions import Datum
 from fe_resum.parallel import on_any_rank
 
 
@@ -19,7 +20,7 @@ class Changes:
         mesh: Whether the mesh has moved, on which everything depends.
     """
 
-    items: frozenset[Any] = frozenset()
+    items: frozenset[Datum] = frozenset()
     mesh: bool = False
 
     @staticmethod
@@ -30,7 +31,7 @@ class Changes:
     def __bool__(self) -> bool:
         return self.mesh or bool(self.items)
 
-    def affect(self, data: Iterable[Any]) -> bool:
+    def affect(self, data: Iterable[Datum]) -> bool:
         """Whether something that depends on these Functions and Constants is out of date."""
         return self.mesh or not self.items.isdisjoint(data)
 
@@ -38,7 +39,7 @@ class Changes:
 class Watch:
     """Keeps copies of the items' values. Every rank gives the items in the same order."""
 
-    def __init__(self, mesh: Any, items: Iterable[Any]) -> None:
+    def __init__(self, mesh: Mesh, items: Iterable[Datum]) -> None:
         self._mesh = mesh
         self._items = list(dict.fromkeys(items))
         self._positions = {item: position for position, item in enumerate(self._items)}
@@ -56,7 +57,7 @@ class Watch:
         changed = [item for item, flag in zip(self._items, flags, strict=False) if flag]
         return Changes(frozenset(changed), bool(flags[-1]))
 
-    def accept(self, items: Iterable[Any] | None = None) -> None:
+    def accept(self, items: Iterable[Datum] | None = None) -> None:
         """Takes the present values of some items, or of all, as seen."""
         chosen = (
             range(len(self._arrays)) if items is None else map(self._positions.__getitem__, items)
@@ -70,12 +71,12 @@ class Watch:
         self._unsettled |= [*(item in changes.items for item in self._items), changes.mesh]
 
 
-def in_order(terminals: Iterable[Any]) -> list[Any]:
+def in_order(terminals: Iterable[Datum]) -> list[Datum]:
     """Functions and Constants in an order that does not depend on the rank."""
     return sorted(terminals, key=lambda item: (isinstance(item, fem.Function), item.count()))
 
 
-def _values(item: Any) -> np.ndarray:
+def _values(item: Datum) -> np.ndarray:
     return item.x.array if hasattr(item, "x") else item.value
 
 

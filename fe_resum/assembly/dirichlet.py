@@ -1,13 +1,14 @@
 """Dirichlet conditions whose data are UFL in space and time."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import scipy.sparse
 import ufl
 from dolfinx import fem
+from numpy.typing import ArrayLike
 from ufl.algorithms import extract_arguments, extract_coefficients, extract_type
+from ufl.classes import Expr
 
 from fe_resum.assembly.kernel import PointKernel
 from fe_resum.assembly.points import LANES, Points
@@ -15,7 +16,7 @@ from fe_resum.assembly.quadrature import any_oriented
 from fe_resum.assembly.time_table import Clock
 from fe_resum.errors import OptionError
 from fe_resum.forms.bases import array_positions, owned_size
-from fe_resum.forms.expressions import contains
+from fe_resum.forms.expressions import Given, contains
 from fe_resum.forms.refusals import refusal
 from fe_resum.forms.scalarise import on_reference_cell
 from fe_resum.forms.separation import data_of
@@ -30,12 +31,12 @@ class DirichletCondition:
         positions: Where the fixed dofs are in the unknown's array.
     """
 
-    value: Any
+    value: Expr
     positions: np.ndarray
     space: fem.FunctionSpace
 
 
-def dirichletbc(value: Any, dofs: Any, V: fem.FunctionSpace) -> DirichletCondition:
+def dirichletbc(value: Given, dofs: ArrayLike, V: fem.FunctionSpace) -> DirichletCondition:
     """Fixes dofs to the interpolant of an expression, exactly at every time.
 
     Args:
@@ -51,20 +52,20 @@ def dirichletbc(value: Any, dofs: Any, V: fem.FunctionSpace) -> DirichletConditi
             "The boundary value must be UFL, not a Python function: write it with "
             "ufl.SpatialCoordinate(mesh) and the time Constant."
         )
-    value = value.tolist() if isinstance(value, np.ndarray) else value
-    value = ufl.as_tensor(value) if isinstance(value, (list, tuple)) else ufl.as_ufl(value)
+    given = value.tolist() if isinstance(value, np.ndarray) else value
+    data = ufl.as_tensor(given) if isinstance(given, (list, tuple)) else ufl.as_ufl(given)
     if V.ufl_element().is_mixed:
         raise OptionError("V is a mixed space: give one condition for each V.sub(i).")
-    if value.ufl_shape != tuple(V.value_shape):
+    if data.ufl_shape != tuple(V.value_shape):
         raise OptionError(
-            f"The boundary value has shape {value.ufl_shape}, but the space has shape "
+            f"The boundary value has shape {data.ufl_shape}, but the space has shape "
             f"{tuple(V.value_shape)}. Use ufl.as_vector, or V.sub(i) for one component."
         )
     nodes = np.asarray(dofs, dtype=np.int32)
     if nodes.ndim == 2:
-        return DirichletCondition(value, np.unique(nodes[0]), V)
+        return DirichletCondition(data, np.unique(nodes[0]), V)
     size = V.dofmap.bs
-    return DirichletCondition(value, np.unique(nodes[:, np.newaxis] * size + np.arange(size)), V)
+    return DirichletCondition(data, np.unique(nodes[:, np.newaxis] * size + np.arange(size)), V)
 
 
 class InterpolatedData:
@@ -158,7 +159,7 @@ class InterpolatedData:
         return (self._interpolation @ values.reshape(-1, order + 1)).T
 
 
-def _check_value(value: Any, written: Any, clock: Clock) -> None:
+def _check_value(value: Expr, written: Expr, clock: Clock) -> None:
     if contains(value, *clock.scalariser.unknowns.derivatives) or extract_arguments(value):
         raise refusal(
             "Dirichlet data depend on the unknown or a test function",

@@ -1,6 +1,6 @@
 """A bilinear form as a matrix."""
 
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 import scipy.sparse
@@ -12,6 +12,15 @@ from fe_resum.assembly.changes import Changes
 from fe_resum.forms.bases import owned_size
 from fe_resum.linalg.matrix import Matrix, rows_of
 
+type CompilerFlags = dict[str, object]
+
+
+class CompileOptions(TypedDict, total=False):
+    """Keywords of `dolfinx.fem.form`."""
+
+    form_compiler_options: CompilerFlags | None
+    jit_options: CompilerFlags | None
+
 
 class FormMatrix:
     """A bilinear form, compiled once and assembled on demand.
@@ -20,7 +29,7 @@ class FormMatrix:
         data: The Functions and Constants in the form.
     """
 
-    def __init__(self, form: ufl.Form, compile_options: dict[str, Any]) -> None:
+    def __init__(self, form: ufl.Form, compile_options: CompileOptions) -> None:
         self.data = {*form.coefficients(), *form.constants()}
         self._form = fem.form(form, **compile_options)
         trial_space = form.arguments()[1].ufl_function_space()

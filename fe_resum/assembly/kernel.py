@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -15,7 +14,7 @@ from fe_resum.forms.scalarise import Leaf
 from fe_resum.forms.separation import Factors, data_of, is_uniform
 from fe_resum.jets.graph import Node
 from fe_resum.jets.layout import Place
-from fe_resum.jets.program import Program
+from fe_resum.jets.program import Program, Tape
 
 
 class PointKernel:
@@ -48,8 +47,8 @@ class PointKernel:
         self._fixed = {n: data_of([n]) for n in program.given if not (n.live or is_uniform(n))}
         self._switches = program.switches()
         self._read_clock: np.ndarray | None = None
-        self._kept_alive: list[Any] = []
-        self._known_positions: dict[tuple[int, int], Any] = {}
+        self._kept_alive: list[native.CData] = []
+        self._known_positions: dict[tuple[int, int], native.CData] = {}
 
         places = program.layout.places
         unknowns = [node for node in program.given if "unknown" in node.kinds]
@@ -93,7 +92,7 @@ class PointKernel:
         """The values whose signs chose the branches in the last `run(0)`."""
         return [self._program.terms(node).ravel() for node in self._switches]
 
-    def _stencils(self, tables: Iterable[tuple[Leaf, Place]]) -> Any:
+    def _stencils(self, tables: Iterable[tuple[Leaf, Place]]) -> native.CData:
         derivatives = self._clock.scalariser.unknowns.derivatives
         groups = defaultdict(list)
         for leaf, place in tables:
@@ -117,7 +116,7 @@ class PointKernel:
             )
         return self._held(native.ffi.new("Stencil[]", stencils))
 
-    def _positions(self, leaf: Leaf) -> Any:
+    def _positions(self, leaf: Leaf) -> native.CData:
         """Shared between stencils: the unknown and the test function have one dofmap."""
         key = basis_of(leaf.terminal.ufl_element(), leaf.component).offset, leaf.side
         if key not in self._known_positions:
@@ -125,7 +124,7 @@ class PointKernel:
             self._known_positions[key] = native.pointer(positions)
         return self._known_positions[key]
 
-    def _kernel(self, tape: Any, inputs: Any, outputs: Any) -> Any:
+    def _kernel(self, tape: Tape, inputs: native.CData, outputs: native.CData) -> native.CData:
         program = self._program
         functions = self._clock.scalariser.unknowns.derivatives
         vectors = [self._held(native.pointer(function.x.array)) for function in functions]
@@ -147,6 +146,6 @@ class PointKernel:
         }
         return native.ffi.new("Kernel *", description)
 
-    def _held(self, memory: Any) -> Any:
+    def _held(self, memory: native.CData) -> native.CData:
         self._kept_alive.append(memory)
         return memory

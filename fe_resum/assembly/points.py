@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import basix
 import numpy as np
 import ufl.classes as uc
+from dolfinx.mesh import Mesh
 
 from fe_resum.forms.bases import Basis, array_positions, basis_of
 from fe_resum.forms.scalarise import Leaf
@@ -51,7 +52,7 @@ class Points:
 
     def __init__(
         self,
-        mesh: Any,
+        mesh: Mesh,
         entities: np.ndarray,
         points: np.ndarray,
         weights: np.ndarray,
@@ -97,7 +98,7 @@ class Points:
             shape = blocks.stop - start, len(self.weights), LANES
             yield blocks, [np.broadcast_to(value, shape) for value in values]
 
-    def _value(self, leaf: Leaf, blocks: slice) -> Any:
+    def _value(self, leaf: Leaf, blocks: slice) -> np.ndarray | float:
         terminal, side = leaf.terminal, self.sides[leaf.side]
         if isinstance(terminal, uc.Constant):
             return constant_value(leaf)
@@ -124,7 +125,7 @@ class Points:
         # DOLFINx copies the whole array each time it is asked.
         return self.mesh.geometry.dofmaps[0]
 
-    def _geometry(self, leaf: Leaf, blocks: slice) -> Any:
+    def _geometry(self, leaf: Leaf, blocks: slice) -> np.ndarray | float:
         side, cell = self.sides[leaf.side], self.mesh.basix_cell()
         variants = side.variants[blocks]
         facets = side.facets[variants]

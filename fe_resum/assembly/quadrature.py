@@ -1,6 +1,6 @@
 """Where an integral's quadrature points lie on this rank."""
 
-from typing import Any
+from collections.abc import Iterable
 
 import basix
 import numpy as np
@@ -8,26 +8,27 @@ import ufl
 from dolfinx import fem
 from dolfinx import mesh as dolfinx_mesh
 from dolfinx.fem.forms import get_integration_domains
+from dolfinx.mesh import Mesh
 from ffcx.element_interface import create_quadrature
 from ufl.algorithms import extract_elements
 
 from fe_resum.assembly.points import Points
-from fe_resum.forms.bases import bases_of
+from fe_resum.forms.bases import Element, bases_of
 from fe_resum.forms.integrals import ENTITY_COLUMNS
 
 
-def quadrature_points(integral: ufl.Integral, mesh: Any) -> Points:
+def quadrature_points(integral: ufl.Integral, mesh: Mesh) -> Points:
     """The integral's quadrature points on this rank. Collective."""
     elements = extract_elements(integral)
     return Points(mesh, _entities(integral, mesh), *_rule(integral, mesh), any_oriented(elements))
 
 
-def any_oriented(elements: Any) -> bool:
+def any_oriented(elements: Iterable[Element]) -> bool:
     """Whether any of the elements needs the cells' orientations."""
     return any(basis.is_oriented for element in elements for basis in bases_of(element))
 
 
-def _entities(integral: ufl.Integral, mesh: Any) -> np.ndarray:
+def _entities(integral: ufl.Integral, mesh: Mesh) -> np.ndarray:
     name, topology = integral.integral_type(), mesh.topology
     kind = getattr(fem.IntegralType, name)
     if name != "cell":
@@ -49,7 +50,7 @@ def _entities(integral: ufl.Integral, mesh: Any) -> np.ndarray:
     return np.asarray(entities, dtype=np.int32).reshape(-1, ENTITY_COLUMNS[name])
 
 
-def _rule(integral: ufl.Integral, mesh: Any) -> tuple[np.ndarray, np.ndarray]:
+def _rule(integral: ufl.Integral, mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
     metadata, cell = integral.metadata(), mesh.basix_cell()
     if integral.integral_type() != "cell":
         cell = basix.cell.subentity_types(cell)[-2][0]

@@ -1,12 +1,11 @@
 """The residual of a form's equations, term by term."""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from fe_resum.assembly.changes import Changes
-from fe_resum.assembly.form_matrix import FormMatrix
+from fe_resum.assembly.form_matrix import CompileOptions, FormMatrix
 from fe_resum.assembly.point_terms import PointIntegral, PointwiseTerms
 from fe_resum.assembly.quadrature import quadrature_points
 from fe_resum.assembly.time_table import Clock
@@ -18,9 +17,10 @@ from fe_resum.linalg.matrix import Matrix
 class Jacobians:
     """Compiles each of a form's matrices when it is first asked for."""
 
-    def __init__(self, structure: Structure, compile_options: dict[str, Any]) -> None:
+    def __init__(self, structure: Structure, compile_options: CompileOptions) -> None:
         self._structure, self._options = structure, compile_options
         self._compiled: dict[tuple[int, bool], FormMatrix | None] = {}
+        self._assembled: dict[int, Matrix] = {}
 
     def __call__(self, derivative: int, *, with_rest: bool = False) -> FormMatrix | None:
         """The matrix that multiplies a time derivative of the unknown, if there is one."""
@@ -29,6 +29,19 @@ class Jacobians:
             form = self._structure.jacobian(derivative, with_rest=with_rest)
             self._compiled[key] = None if form.empty() else FormMatrix(form, self._options)
         return self._compiled[key]
+
+    def constant_matrices(self, highest: int) -> dict[int, Matrix]:
+        """The linear part's matrix for each time derivative that has one. Collective."""
+        for count in range(highest + 1):
+            if count not in self._assembled and (form := self(count)):
+                self._assembled[count] = form.matrix()
+        return dict(sorted(self._assembled.items()))
+
+    def update(self, changes: Changes) -> None:
+        """Drops the matrices that depend on the changes."""
+        for count in list(self._assembled):
+            if (form := self(count)) and form.is_stale(changes):
+                del self._assembled[count]
 
 
 class Equations:
@@ -60,8 +73,7 @@ class Equations:
         size = owned_size(structure.space)
         self._values = [f.x.array[:size] for f in clock.scalariser.unknowns.derivatives]
         self._forms = {m: form for m in columns if (form := jacobians(m))}
-        self.matrices: dict[int, Matrix] = {}
-        self._assemble(Changes.everything())
+        self._matrices: dict[int, Matrix] = {}
         integrals = [
             PointIntegral(quadrature_points(piece.integral, structure.space.mesh), factors)
             for piece in structure.rest
@@ -69,9 +81,23 @@ class Equations:
         ]
         self.pointwise = PointwiseTerms(integrals, clock)
 
+    @property
+    def matrices(self) -> dict[int, Matrix]:
+        """The linear part's rows, for each time derivative; assembled on demand. Collective."""
+        if len(self._matrices) < len(self._forms):
+            self._matrices = {
+                count: self._matrices.get(count) or form.matrix(self.rows, self._columns[count])
+                for count, form in self._forms.items()
+            }
+        return self._matrices
+
     def update(self, changes: Changes) -> None:
-        """Assembles again what depends on the changes."""
-        self._assemble(changes)
+        """Drops or evaluates again what depends on the changes."""
+        self._matrices = {
+            count: matrix
+            for count, matrix in self._matrices.items()
+            if not self._forms[count].is_stale(changes)
+        }
         self.pointwise.update(changes)
 
     def prepare(self) -> None:
@@ -85,8 +111,3 @@ class Equations:
             result += matrix @ self._values[count + derivative]
         scale = math.perm(k + derivative, derivative) / self._clock.unit**derivative
         self.pointwise.add_term(k + derivative, result, scale)
-
-    def _assemble(self, changes: Changes) -> None:
-        for count, form in self._forms.items():
-            if form.is_stale(changes):
-                self.matrices[count] = form.matrix(self.rows, self._columns[count])

@@ -13,6 +13,17 @@ from fe_resum.forms.integrals import prepared_integrals, reference_integrand
 from fe_resum.forms.scalarise import Scalariser, on_reference_cell
 from fe_resum.forms.separation import Factors, factors_of_tests
 from fe_resum.numerics.norm import Norm, Tolerance
+from fe_resum.numerics.rounding import LONG_SUM, SOLVE
+
+# The error stays relative until a field has decayed to this fraction of its greatest size.
+_DECAY = 1e-6
+# A field that should be zero holds the rounding errors of the others: up to this fraction of the
+# largest, after many steps with an ill-conditioned matrix. A tight tolerance lowers the fraction.
+_NOISE, _NOISE_IN_TOLERANCES = 1e-11, 1e-3
+# A field this far above that noise is real.
+_CLEAR_OF_NOISE = 10
+# For a state that is zero throughout, which has no size to be relative to.
+_LEAST_ATOL = 1e-40
 
 
 def dof_weights(space: fem.FunctionSpace, scalariser: Scalariser, test_power: int) -> np.ndarray:
@@ -50,10 +61,9 @@ class FieldTolerance:
             return Tolerance(self._norm, self._rtol, self._atol)
         sizes = np.maximum(self._norm(state), natural_size)
         self._peaks = np.maximum(self._peaks, np.where(np.isfinite(sizes), sizes, 0.0))
-        decayed = max(1e-6 * self._rtol, 1e-14) * self._peaks
-        # A field that should be zero holds only the rounding errors of the others.
+        decayed = max(_DECAY * self._rtol, LONG_SUM) * self._peaks
         largest = self._peaks.max()
-        noise = min(1e-3 * self._rtol, 1e-11) * min(largest, 1.0)
-        floor = np.where(self._peaks > max(10 * noise, 1e-13 * largest), 0.0, noise)
-        floor = np.maximum(floor, noise if natural_size else 1e-40)
+        noise = min(_NOISE_IN_TOLERANCES * self._rtol, _NOISE) * min(largest, 1.0)
+        floor = np.where(self._peaks > max(_CLEAR_OF_NOISE * noise, SOLVE * largest), 0.0, noise)
+        floor = np.maximum(floor, noise if natural_size else _LEAST_ATOL)
         return Tolerance(self._norm, self._rtol, np.maximum(decayed, floor))

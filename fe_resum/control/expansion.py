@@ -1,7 +1,6 @@
-"""The summed series about one time, and the step that uses a stretch of it."""
+"""The summed series about one time, and the points that it leads to."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,22 +16,23 @@ class Expansion:
     Attributes:
         valid_until: The time up to which the error estimate is within tolerance.
         blind: Whether the estimate saw nothing, so that only residuals can vouch for the step.
-        terms: The Taylor terms, if the sum is made of them.
-        vouched: Whether the estimate bounds the error by itself, so that no residual is checked.
-        plain_until: For a sum that can span any number of oscillations and time scales: how far
-            from one `s` towards another a few probes still see all of it.
+        unlimited: Whether the estimate set no limit, as for a polynomial.
+        terms: The Taylor terms.
     """
 
     start: float
     unit: float
     total: Sum
     tolerance: Tolerance
-    order: int
+    terms: np.ndarray
     valid_until: float
     blind: bool = False
-    terms: np.ndarray | None = None
-    vouched: bool = False
-    plain_until: Callable[[float, float], float] | None = None
+    unlimited: bool = False
+
+    @property
+    def order(self) -> int:
+        """The highest term."""
+        return len(self.terms) - 1
 
     def __call__(self, time: float, derivative: int = 0) -> np.ndarray:
         """The state or one of its time derivatives."""
@@ -61,22 +61,6 @@ class Point:
     def finite(self) -> bool:
         """Whether state and rate are free of NaN and overflow, on every rank."""
         return math.isfinite(sum(self.sizes.tolist()) + sum(self.speeds.tolist()))
-
-
-@dataclass(frozen=True)
-class Segment:
-    """One accepted step, continuous in time."""
-
-    t_start: float
-    t_end: float
-    end_state: np.ndarray
-    expansion: Expansion
-
-    def state(self, time: float, derivative: int = 0) -> np.ndarray:
-        """The state or one of its time derivatives, as a new array."""
-        if time == self.t_end and not derivative:
-            return self.end_state.copy()
-        return self.expansion(time, derivative)
 
 
 class ConstantSum:

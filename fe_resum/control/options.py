@@ -5,9 +5,13 @@ from dataclasses import dataclass
 from numbers import Integral, Real
 
 from fe_resum.errors import OptionError
+from fe_resum.numerics.rounding import LONG_SUM
 
 LOWEST_ORDER, HIGHEST_ORDER = 2, 40
-SMALLEST_RTOL = 1e-14
+SMALLEST_RTOL = LONG_SUM
+# The order is this plus the digits asked for. Below the range a step's fixed costs take over,
+# and above it rounding takes the gain back.
+_BASE_ORDER, _DEFAULT_ORDERS = 11, (17, 20)
 CRITERIA = ("estimate", "cochelin", "residual")
 
 
@@ -56,4 +60,4 @@ class StepOptions:
         if self.order is not None:
             return int(self.order)
         digits = -math.log10(self.rtol or self.atol or SMALLEST_RTOL)
-        return min(max(round(11 + digits), 17), 20)
+        return min(max(round(_BASE_ORDER + digits), _DEFAULT_ORDERS[0]), _DEFAULT_ORDERS[1])

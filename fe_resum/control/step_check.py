@@ -10,20 +10,28 @@ from fe_resum.numerics.norm import Tolerance
 from fe_resum.numerics.rounding import collapsed_step
 from fe_resum.numerics.statistics import Statistics
 
-_SEARCH_ACCURACY = 1e-3
+# A shortened step aims at this fraction of the tolerance, so that it seldom fails again.
+_RETRY_AIM = 0.5
+# It keeps at most this fraction of its length, and the first time at least a half.
+_LARGEST_RETRY, _SMALLEST_RETRY = 0.9, 0.5
+# Each further failure trusts the series' order this much less, and cuts this much deeper.
+_DISTRUST, _DEEPEST_CUTS = 4, 4
+# The papers' search starts well inside the estimate's reach, and goes up in strides so short that
+# it cannot leap a pole. It ends once the reach is known to this fraction.
+_FIRST_TRIAL, _STRIDE, _SEARCH_ACCURACY = 0.25, 1.3, 1e-3
 
 
 class ResidualCheck:
     """Measures residuals. Each costs one solve, which the next step reuses if it starts there.
 
     Attributes:
-        latest: The point that the system's terms would be taken about, if any.
+        met_nan: Whether the last point was not finite.
     """
 
     def __init__(self, system: System, stats: Statistics) -> None:
         self._system = system
         self._stats = stats
-        self.latest: Point | None = None
+        self.met_nan = False
 
     def start(self, time: float, state: np.ndarray) -> tuple[Point, Tolerance]:
         """The point at a state that no sum has led to, with the tolerance there."""
@@ -31,8 +39,9 @@ class ResidualCheck:
         with np.errstate(over="ignore", invalid="ignore"):
             rate = self._system.rate(time, state)
         tolerance = self._system.tolerance(state)
-        self.latest = Point(time, state, rate, *tolerance.norm(np.array([state, rate])))
-        return self.latest, tolerance
+        return self._noted(
+            Point(time, state, rate, *tolerance.norm(np.array([state, rate])))
+        ), tolerance
 
     def at(self, expansion: Expansion, time: float) -> Point:
         """The point that the sum reaches at a time."""
@@ -46,8 +55,7 @@ class ResidualCheck:
             slope[self._system.algebraic] = 0
         sizes, speeds, defects = expansion.tolerance.norm(np.array([state, rate, slope]))
         defect = float(expansion.tolerance.excess(defects, sizes))
-        self.latest = Point(time, state, rate, sizes, speeds, defect)
-        return self.latest
+        return self._noted(Point(time, state, rate, sizes, speeds, defect))
 
     def mismatch(self, expansion: Expansion, point: Point) -> float:
         """The sum's error, over the allowed one, in the entries that no residual speaks for."""
@@ -57,11 +65,6 @@ class ResidualCheck:
         with np.errstate(all="ignore"):
             error[imposed] = (expansion(point.time) - point.state)[imposed]
         return float(expansion.tolerance.excess(expansion.tolerance.norm(error), point.sizes))
-
-    def switch_values(self, expansion: Expansion, time: float) -> np.ndarray:
-        """The values whose signs choose branches, on the sum. Costs no solve."""
-        self.latest = None
-        return self._system.switch_values(time, expansion(time))
 
     def verified_end(self, expansion: Expansion, begin: float, end: float) -> Point | None:
         """The point at `end`, or at an earlier time that passes; None if the step collapses."""
@@ -73,8 +76,9 @@ class ResidualCheck:
                 return point
             self._stats.rejected += 1
             # A residual that does not fall like the series' next term comes from a kink.
-            power = max(expansion.order / 4**failures, 1)
-            fraction = min(max((0.5 / excess) ** (1 / power), 0.5 / 4 ** min(failures, 4)), 0.9)
+            power = max(expansion.order / _DISTRUST**failures, 1)
+            smallest = _SMALLEST_RETRY / _DISTRUST ** min(failures, _DEEPEST_CUTS)
+            fraction = min(max((_RETRY_AIM / excess) ** (1 / power), smallest), _LARGEST_RETRY)
             end = begin + (end - begin) * fraction
             failures += 1
         return None
@@ -84,7 +88,7 @@ class ResidualCheck:
     ) -> Point | None:
         """The papers' criterion: the last time up to which the residual is within tolerance."""
         best, failed = None, np.inf
-        good, trial = begin, min(begin + (guess - begin) / 4, stop)
+        good, trial = begin, min(begin + (guess - begin) * _FIRST_TRIAL, stop)
         while trial - begin > collapsed_step(begin) or trial == stop:
             point = self.at(expansion, trial)
             if point.defect <= 1:
@@ -93,9 +97,13 @@ class ResidualCheck:
                 failed = trial
             if good == stop or failed - good <= _SEARCH_ACCURACY * (good - begin):
                 break
-            growing = min(begin + 1.3 * (good - begin), stop)
+            growing = min(begin + _STRIDE * (good - begin), stop)
             trial = growing if failed == np.inf else (good + failed) / 2
         return best
+
+    def _noted(self, point: Point) -> Point:
+        self.met_nan = not point.finite
+        return point
 
 
 def error_excess(expansion: Expansion, point: Point) -> float:

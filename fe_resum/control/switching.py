@@ -4,19 +4,27 @@ import numpy as np
 
 from fe_resum.control.expansion import Expansion, Point
 from fe_resum.control.step_check import ResidualCheck
+from fe_resum.control.system import System
 from fe_resum.numerics.chebyshev import FINE, PROBES, interpolated, root
 from fe_resum.numerics.rounding import collapsed_step
 
 # Errors at switches all have one sign, and a moving front makes one in every step.
 _SWITCH_SHARE = 0.05
+# Once this part of the share is spent, going further is not worth another solve.
+_ENOUGH = 1 / 3
+# Switches searched at a time, which bounds the memory.
 _CHUNK = 4096
+# Among more changes than this, one narrow window weighs little.
 _FEW_CHANGES = 8
+# Fractions of a step that agree to so many digits are one change.
+_SAME_DIGITS = 11
 
 
 class SwitchWalk:
     """Integrates the residual along a step, from where the first branch changes."""
 
-    def __init__(self, check: ResidualCheck, expansion: Expansion) -> None:
+    def __init__(self, system: System, check: ResidualCheck, expansion: Expansion) -> None:
+        self._system = system
         self._check = check
         self._expansion = expansion
         self._signs = np.empty(0)
@@ -25,7 +33,7 @@ class SwitchWalk:
         """Times to probe: the last before any branch changes, then later ones; or none."""
         times = begin + (end - begin) * PROBES
         times[-1] = end
-        values = np.array([self._check.switch_values(self._expansion, time) for time in times])
+        values = np.array([self._switch_values(time) for time in times])
         self._signs = _signs(values[0])
         changed = (_signs(values) != self._signs).any(axis=1)
         first = min(PROBES[changed].min(initial=np.inf), _first_hidden_change(values))
@@ -57,7 +65,7 @@ class SwitchWalk:
                 break
             else:
                 ahead += [trial, (good + trial.time) / 2]
-            if spent > _SWITCH_SHARE / 3:
+            if spent > _ENOUGH * _SWITCH_SHARE:
                 break
         return best
 
@@ -67,19 +75,22 @@ class SwitchWalk:
         # Entries that are alike but for rounding need only one search.
         with np.errstate(all="ignore"):
             guesses = cells + 1 / (1 - values[cells + 1, entries] / values[cells, entries])
-        chosen = np.unique(guesses.round(11), return_index=True)[1][:_FEW_CHANGES]
+        chosen = np.unique(guesses.round(_SAME_DIGITS), return_index=True)[1][:_FEW_CHANGES]
         roots = np.full(_FEW_CHANGES, np.inf)
         roots[: len(chosen)] = [
             root(values[:, entries[i]], PROBES[cells[i]], PROBES[cells[i] + 1]) for i in chosen
         ]
-        roots = np.unique(self._expansion.tolerance.norm.gathered(roots).round(11))
+        roots = np.unique(self._expansion.tolerance.norm.gathered(roots).round(_SAME_DIGITS))
         roots = roots[roots < np.inf][:_FEW_CHANGES]
         return (roots[:-1] + roots[1:]) / 2
+
+    def _switch_values(self, time: float) -> np.ndarray:
+        return self._system.switch_values(time, self._expansion(time))
 
     def _branches_hold(self, time: float) -> bool:
         if self._expansion.blind:
             return False
-        changed = _signs(self._check.switch_values(self._expansion, time)) != self._signs
+        changed = _signs(self._switch_values(time)) != self._signs
         return not self._expansion.tolerance.norm.gathered(np.array(changed.any())).any()
 
 

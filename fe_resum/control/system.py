@@ -1,9 +1,11 @@
-"""What the continuation loop asks of an equation."""
+"""What the time loop and the series ask of an equation."""
 
 from abc import ABC, abstractmethod
 
 import numpy as np
 
+from fe_resum.control.expansion import Point
+from fe_resum.control.method import Solution
 from fe_resum.numerics.norm import Tolerance
 
 
@@ -15,14 +17,12 @@ class System(ABC):
         has_switches: Whether `f` chooses branches by anything but the time alone.
         algebraic: Entries that follow from the others; `rate` sets them and gives them rate 0.
         imposed: Entries that `rate` sets: those, and any that take boundary data.
-        stiffness_remedy: What to try when stability keeps the steps short; empty if it never does.
     """
 
     autonomous = False
     has_switches = False
     algebraic: np.ndarray | None = None
     imposed: np.ndarray | None = None
-    stiffness_remedy = "Use an implicit method."
 
     @abstractmethod
     def tolerance(self, state: np.ndarray) -> Tolerance:
@@ -33,8 +33,8 @@ class System(ABC):
         """`f` as a new array, once `state` is moved in place onto boundary data and constraints."""
 
     @abstractmethod
-    def terms(self, unit: float, order: int) -> np.ndarray:
-        """A new array of the terms in `s` of `y(time + unit * s)`, about the last `rate` call."""
+    def terms(self, point: Point, unit: float, order: int) -> np.ndarray:
+        """A new array of the terms in `s` of `y(point.time + unit * s)`."""
 
     def enter(self, time: float, state: np.ndarray) -> bool:
         """Fixes what is held over a step from here; returns whether that changes `f`."""
@@ -44,6 +44,10 @@ class System(ABC):
         """The time at which a step from the last `enter` must stop; `end` if nothing is sooner."""
         return end
 
+    def holds_until(self, solution: Solution, start: float, end: float) -> float:
+        """How far along a solution `enter` would hold the same as at its start; at most `end`."""
+        return end
+
     def switch_values(self, time: float, state: np.ndarray) -> np.ndarray:
-        """The local values whose signs choose branches. `terms` needs a new `rate` afterwards."""
+        """The local values whose signs choose branches."""
         return np.empty(0)

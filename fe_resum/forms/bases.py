@@ -1,9 +1,13 @@
 """The scalar basis behind each component of an element."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import basix
+import basix.ufl
 import numpy as np
+from dolfinx import fem
+
+type Element = basix.ufl._ElementBase
 
 
 class Basis(NamedTuple):
@@ -17,7 +21,7 @@ class Basis(NamedTuple):
         field: Position in the mixed element; components of one vector share it.
     """
 
-    element: Any
+    element: Element
     component: int
     offset: int
     stride: int
@@ -54,7 +58,7 @@ class Basis(NamedTuple):
         return np.where(np.abs(table) < 1e-14 * max(np.abs(table).max(), 1.0), 0.0, table)
 
 
-def basis_of(element: Any, component: int) -> Basis:
+def basis_of(element: Element, component: int) -> Basis:
     """The basis of a flat reference component."""
     offset, field = 0, []
     while element.is_mixed:
@@ -74,18 +78,20 @@ def basis_of(element: Any, component: int) -> Basis:
     return Basis(element, component, offset, 1, tuple(field))
 
 
-def bases_of(element: Any) -> list[Basis]:
+def bases_of(element: Element) -> list[Basis]:
     """The basis of every reference component."""
     return [basis_of(element, c) for c in range(element.reference_value_size)]
 
 
-def array_positions(space: Any, cells: Any, cell_dofs: np.ndarray) -> np.ndarray:
+def array_positions(
+    space: fem.FunctionSpace, cells: np.ndarray | slice, cell_dofs: np.ndarray
+) -> np.ndarray:
     """Where some dofs of each cell are in a Function's array, along a new last axis."""
     size = space.dofmap.bs
     nodes = space.dofmap.list[cells][..., cell_dofs // size]
     return (nodes * size + (cell_dofs % size).astype(np.int32)).astype(np.int32, copy=False)
 
 
-def owned_size(space: Any) -> int:
+def owned_size(space: fem.FunctionSpace) -> int:
     """How many entries of a Function's array belong to this rank."""
     return space.dofmap.index_map.size_local * space.dofmap.index_map_bs

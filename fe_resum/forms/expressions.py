@@ -1,26 +1,33 @@
 """Small operations on UFL expressions."""
 
-from typing import Any
+from collections.abc import Sequence
 
+import numpy as np
 import ufl
+from dolfinx import fem
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
-from ufl.classes import CoefficientDerivative, ExprList, ExprMapping
+from ufl.classes import CoefficientDerivative, Expr, ExprList, ExprMapping
 from ufl.corealg.traversal import traverse_unique_terminals
 
+# What a user may give for a coefficient or for boundary data.
+type Given = Expr | float | Sequence[Expr | float] | np.ndarray
+# What holds values that the user may change.
+type Datum = fem.Function | fem.Constant
 
-def contains(expression: Any, *terminals: Any) -> bool:
+
+def contains(expression: Expr, *terminals: Datum) -> bool:
     """Whether any of the Functions or Constants appears in the expression."""
     return any(a is b for a in traverse_unique_terminals(expression) for b in terminals)
 
 
-def expanded(expression: Any) -> Any:
+def expanded(expression: Expr) -> Expr:
     """In index notation, with derivatives on terminals only."""
     return apply_derivatives(remove_complex_nodes(apply_algebra_lowering(expression)))
 
 
-def directional_derivative(expression: Any, function: Any, direction: Any) -> Any:
+def directional_derivative(expression: Expr, function: Expr, direction: Expr) -> Expr:
     """The Gateaux derivative of an expanded expression."""
     lazy = CoefficientDerivative(expression, ExprList(function), ExprList(direction), ExprMapping())
     return apply_derivatives(lazy)

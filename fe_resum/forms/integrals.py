@@ -1,9 +1,8 @@
 """A form as a list of integrals, each with one subdomain and a definite quadrature rule."""
 
-from typing import Any
-
 import numpy as np
 import ufl
+from dolfinx.mesh import Mesh, MeshTags
 from ufl.algorithms import compute_form_data, estimate_total_polynomial_degree, extract_elements
 from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
 from ufl.algorithms.domain_analysis import group_form_integrals
@@ -55,7 +54,7 @@ def prepared_integrals(form: ufl.Form, unknowns: Unknowns) -> list[ufl.Integral]
     return integrals
 
 
-def reference_integrand(integral: ufl.Integral) -> Any:
+def reference_integrand(integral: ufl.Integral) -> ufl.classes.Expr:
     """The integrand on the reference cell, quadrature weight included."""
     data = compute_form_data(
         ufl.Form([integral]),
@@ -75,7 +74,7 @@ def reference_integrand(integral: ufl.Integral) -> Any:
     return integrand
 
 
-def _subdomain_data(form: ufl.Form, kind: str) -> Any:
+def _subdomain_data(form: ufl.Form, kind: str) -> MeshTags | None:
     integrals = form.integrals_by_type(kind)
     if kind not in ENTITY_COLUMNS:
         raise refusal(
@@ -101,7 +100,7 @@ def _subdomain_data(form: ufl.Form, kind: str) -> Any:
     return tagged[0].subdomain_data() if tagged else None
 
 
-def _check_ghost_cells(integral: ufl.Integral, mesh: Any) -> None:
+def _check_ghost_cells(integral: ufl.Integral, mesh: Mesh) -> None:
     topology = mesh.topology
     topology.create_connectivity(topology.dim - 1, topology.dim)
     cell_counts = np.diff(topology.connectivity(topology.dim - 1, topology.dim).offsets)

@@ -1,7 +1,5 @@
 """Splits off the part of an integrand that a constant matrix can stand for."""
 
-from typing import Any
-
 import ufl.classes as uc
 
 from fe_resum.forms.unknowns import Unknowns
@@ -18,16 +16,16 @@ class LinearSplitter:
 
     def __init__(self, unknowns: Unknowns) -> None:
         self._unknowns = unknowns
-        self._dependence: dict[Any, int] = {}
-        self._parts: dict[Any, tuple[Any, Any]] = {}
+        self._dependence: dict[uc.Expr, int] = {}
+        self._parts: dict[uc.Expr, tuple[uc.Expr, uc.Expr]] = {}
 
-    def __call__(self, expression: Any) -> tuple[Any, Any]:
+    def __call__(self, expression: uc.Expr) -> tuple[uc.Expr, uc.Expr]:
         """The linear part and the rest of an expanded expression."""
         if expression not in self._parts:
             self._parts[expression] = self._split(expression)
         return self._parts[expression]
 
-    def _split(self, expression: Any) -> tuple[Any, Any]:
+    def _split(self, expression: uc.Expr) -> tuple[uc.Expr, uc.Expr]:
         zero = uc.Zero(
             expression.ufl_shape, expression.ufl_free_indices, expression.ufl_index_dimensions
         )
@@ -48,7 +46,7 @@ class LinearSplitter:
             halves.append(zero if vanishes else expression._ufl_expr_reconstruct_(*parts))
         return halves[0], halves[1]
 
-    def _linear_slots(self, expression: Any) -> list[int]:
+    def _linear_slots(self, expression: uc.Expr) -> list[int]:
         """The operands in which the operator is jointly linear, the others being fixed data."""
         fixed = [not self._depends(operand) for operand in expression.ufl_operands]
         if isinstance(expression, (uc.Sum, uc.ListTensor)):
@@ -61,7 +59,7 @@ class LinearSplitter:
             return list(range(1, len(fixed)))
         return []
 
-    def _depends(self, expression: Any) -> int:
+    def _depends(self, expression: uc.Expr) -> int:
         if expression not in self._dependence:
             flags = _TIME * (expression is self._unknowns.time)
             flags |= _UNKNOWN * any(expression is f for f in self._unknowns.derivatives)

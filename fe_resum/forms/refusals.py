@@ -2,20 +2,20 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 from ufl.algorithms import extract_arguments
 from ufl.algorithms.check_arities import ArityMismatch, check_integrand_arity
 
 from fe_resum.errors import UnsupportedFormError
-from fe_resum.forms.expressions import as_form
+from fe_resum.forms.expressions import Datum, as_form
 from fe_resum.parallel import on_any_rank
 
 
-def check_form(form: Any, u: fem.Function) -> None:
+def check_form(form: ufl.Form, u: fem.Function) -> None:
     """Checks that the form is a residual, tested in the unknown's space."""
     if not isinstance(form, ufl.Form) or form.empty():
         raise UnsupportedFormError(
@@ -56,7 +56,7 @@ def check_arity(integral: ufl.Integral) -> None:
         ) from error
 
 
-def check_data(items: Iterable[Any], outputs: Iterable[fem.Function], mesh: Any) -> None:
+def check_data(items: Iterable[Datum], outputs: Iterable[fem.Function], mesh: Mesh) -> None:
     """Checks the Functions and Constants that the series takes as fixed over a step."""
     for item in items:
         if isinstance(item, ufl.Coefficient | ufl.Constant) and not isinstance(
@@ -83,7 +83,7 @@ def check_data(items: Iterable[Any], outputs: Iterable[fem.Function], mesh: Any)
             )
 
 
-def refusal(cause: str, term: Any, remedy: str) -> UnsupportedFormError:
+def refusal(cause: str, term: object, remedy: str) -> UnsupportedFormError:
     """An error that shows the offending term."""
     text = " ".join(str(term).split())
     shown = text if len(text) <= 300 else text[:300] + " ..."
@@ -91,7 +91,7 @@ def refusal(cause: str, term: Any, remedy: str) -> UnsupportedFormError:
 
 
 @contextmanager
-def refused_if_invalid(term: Any) -> Iterator[None]:
+def refused_if_invalid(term: object) -> Iterator[None]:
     """Turns UFL's own complaints about a term into a refusal that shows it."""
     try:
         yield

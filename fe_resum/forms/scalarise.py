@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.special
@@ -63,13 +63,13 @@ class Leaf(NamedTuple):
         side: 1 for the "-" cell of an interior facet, else 0.
     """
 
-    terminal: Any
+    terminal: uc.Terminal
     component: int = 0
     directions: tuple[int, ...] = ()
     side: int = 0
 
 
-def on_reference_cell(expression: Any) -> Any:
+def on_reference_cell(expression: uc.Expr) -> uc.Expr:
     """An expanded expression with its functions and geometry pulled back."""
     expression = apply_function_pullbacks(expression)
     for _ in range(2):  # differentiating brings in new geometry
@@ -85,12 +85,12 @@ class Scalariser:
         self.unknowns = unknowns
         self.time = self.graph.input(Leaf(unknowns.time), "time", varies=True)
 
-    def __call__(self, expression: Any) -> list[Node]:
+    def __call__(self, expression: uc.Expr) -> list[Node]:
         """The components, in row-major order, of an expression without free indices."""
         translation = _Translation(self)
         return [translation.value(expression, c, {}) for c in np.ndindex(expression.ufl_shape)]
 
-    def leaf(self, expression: Any, component: tuple[int, ...]) -> Node:
+    def leaf(self, expression: uc.Expr, component: tuple[int, ...]) -> Node:
         """A component of a terminal, perhaps restricted or differentiated."""
         side, directions = 0, []
         while isinstance(expression, _MODIFIERS):
@@ -128,7 +128,7 @@ class _Translation:
         self._known: dict[tuple, Node] = {}
 
     def value(
-        self, expression: Any, component: tuple[int, ...], indices: Mapping[int, int]
+        self, expression: uc.Expr, component: tuple[int, ...], indices: Mapping[int, int]
     ) -> Node:
         free = () if isinstance(expression, uc.Condition) else expression.ufl_free_indices
         key = id(expression), component, tuple(indices[i] for i in free)
@@ -137,7 +137,7 @@ class _Translation:
         return self._known[key]
 
     def _translated(
-        self, expression: Any, component: tuple[int, ...], indices: Mapping[int, int]
+        self, expression: uc.Expr, component: tuple[int, ...], indices: Mapping[int, int]
     ) -> Node:
         graph, operands = self._graph, expression.ufl_operands
         match expression:
@@ -177,7 +177,7 @@ class _Translation:
         values = [self.value(a, component if a.ufl_shape else (), indices) for a in operands]
         return self._operator(expression, values)
 
-    def _operator(self, expression: Any, values: list[Node]) -> Node:
+    def _operator(self, expression: uc.Expr, values: list[Node]) -> Node:
         graph, kind = self._graph, type(expression)
         if kind in _RULES:
             return _RULES[kind](graph, *values)
@@ -192,7 +192,7 @@ class _Translation:
         raise _without_rule(expression)
 
 
-def _without_rule(expression: Any) -> Exception:
+def _without_rule(expression: uc.Expr) -> Exception:
     return refusal(
         f"The operator {type(expression).__name__} has no series rule",
         expression,

@@ -1,10 +1,10 @@
 """Rewrites scalar integrands as sums of products, to find what need not be done at every term."""
 
 from collections.abc import Callable, Iterable
-from typing import Any
 
 import ufl.classes as uc
 
+from fe_resum.forms.expressions import Datum
 from fe_resum.jets.graph import Graph, Node, ancestry
 
 Factors = dict[Node, Node]
@@ -22,7 +22,7 @@ def inputs_of(nodes: Iterable[Node], kind: str) -> list[Node]:
     return [node for node in behind if node.operation == "input" and kind in node.kinds]
 
 
-def data_of(nodes: Iterable[Node]) -> set[Any]:
+def data_of(nodes: Iterable[Node]) -> set[Datum]:
     """The Functions and Constants that the nodes depend on."""
     terminals = (node.payload.terminal for node in ancestry(nodes) if node.operation == "input")
     return {

@@ -1,10 +1,10 @@
 """`Dt`, the time derivative in a form."""
 
-from typing import Any
+from typing import NoReturn
 
 import ufl
 from ufl.algorithms.apply_derivatives import DerivativeRuleDispatcher
-from ufl.classes import Derivative
+from ufl.classes import Derivative, Expr
 from ufl.core.ufl_type import ufl_type
 from ufl.corealg.multifunction import MultiFunction
 
@@ -18,14 +18,14 @@ class TotalTimeDerivative(Derivative):
 
     __slots__ = ()
 
-    def __init__(self, operand: Any) -> None:
+    def __init__(self, operand: Expr) -> None:
         Derivative.__init__(self, (operand,))
 
-    def ufl_element(self) -> Any:
+    def ufl_element(self) -> ufl.AbstractFiniteElement:
         """The element of a differentiated Function, which `ufl.split` asks for."""
         return self.ufl_operands[0].ufl_element()
 
-    def ufl_function_space(self) -> Any:
+    def ufl_function_space(self) -> ufl.FunctionSpace:
         """Its space, likewise."""
         return self.ufl_operands[0].ufl_function_space()
 
@@ -38,7 +38,7 @@ MultiFunction._handlers_cache.clear()
 
 
 @DerivativeRuleDispatcher.process.register(TotalTimeDerivative)  # type: ignore[attr-defined]
-def _outside_a_stepper(_: Any, node: Any) -> Any:
+def _outside_a_stepper(_: DerivativeRuleDispatcher, node: Expr) -> NoReturn:
     raise refusal(
         "Only a Stepper's form can hold Dt",
         node,
@@ -47,7 +47,7 @@ def _outside_a_stepper(_: Any, node: Any) -> Any:
     )
 
 
-def Dt(expression: Any) -> Any:
+def Dt(expression: Expr | float) -> Expr:
     """The total time derivative of a UFL expression in the unknown and the time.
 
     Other Functions and Constants count as constant in time.

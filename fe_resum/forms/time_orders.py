@@ -1,13 +1,13 @@
 """Finds which time derivative of each field a form determines, and through which equations."""
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import ufl
 
 from fe_resum.forms.bases import array_positions, bases_of, owned_size
-from fe_resum.forms.expressions import as_form, contains, directional_derivative
+from fe_resum.forms.expressions import Datum, as_form, contains, directional_derivative
 from fe_resum.forms.integrals import prepared_integrals, reference_integrand
 from fe_resum.forms.linear_part import LinearSplitter
 from fe_resum.forms.refusals import check_arity, refusal, refused_if_invalid
@@ -189,4 +189,4 @@ class Structure:
                     )
         self.matrix_varies = any(node.live for node in multipliers)
         constraints = self.factors(self.linear, 1) + self.factors(self.linear, 2)
-        self.matrix_data: set[Any] = data_of(multipliers + constraints)
+        self.matrix_data: set[Datum] = data_of(multipliers + constraints)

@@ -1,11 +1,9 @@
 """The unknown, its time derivatives and the time, and the elimination of `Dt` by the chain rule."""
 
-from typing import Any
-
 import ufl
 from dolfinx import fem
 from ufl.algorithms.apply_derivatives import apply_derivatives
-from ufl.classes import Conditional, Zero
+from ufl.classes import Conditional, Expr, Zero
 from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.traversal import unique_pre_traversal
 
@@ -36,10 +34,10 @@ class Unknowns:
             self.derivatives.append(fem.Function(self.space, name=name))
         return self.derivatives[count]
 
-    def substituted(self, expression: Any) -> Any:
+    def substituted(self, expression: Expr) -> Expr:
         """The expression in the stand-ins, expanded and free of `Dt`."""
 
-        def visit(node: Any, *operands: Any) -> Any:
+        def visit(node: Expr, *operands: Expr) -> Expr:
             if node is self._u or node is self._t:
                 return self.derivatives[0] if node is self._u else self.time
             if node is self._velocity:
@@ -52,7 +50,7 @@ class Unknowns:
         with refused_if_invalid(expression):
             return expanded(map_expr_dag(visit, expression, compress=False))
 
-    def _time_derivative(self, operand: Any, written: Any) -> Any:
+    def _time_derivative(self, operand: Expr, written: Expr) -> Expr:
         self._refuse_jumps(operand, written)
         total = Zero(operand.ufl_shape, operand.ufl_free_indices, operand.ufl_index_dimensions)
         for count, function in enumerate(list(self.derivatives)):
@@ -70,7 +68,7 @@ class Unknowns:
             total += apply_derivatives(ufl.classes.VariableDerivative(in_time, time))
         return total
 
-    def _refuse_jumps(self, operand: Any, written: Any) -> None:
+    def _refuse_jumps(self, operand: Expr, written: Expr) -> None:
         """The derivative of a jump is an impulse, which the chain rule would silently drop."""
         for node in unique_pre_traversal(operand):
             if isinstance(node, Conditional):

@@ -1,7 +1,8 @@
 """PETSc matrices that are applied to NumPy arrays."""
 
 from collections.abc import Sequence
-from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 import scipy.sparse
@@ -19,7 +20,7 @@ class Matrix:
         comm: The ranks.
     """
 
-    def __init__(self, rows: scipy.sparse.csr_array, columns: int, comm: Any) -> None:
+    def __init__(self, rows: scipy.sparse.csr_array, columns: int, comm: MPI.Comm) -> None:
         rows.eliminate_zeros()
         rows.sort_indices()
         self.comm = comm
@@ -62,7 +63,7 @@ class Matrix:
         return Matrix(rows + ones, len(fixed), self.comm)
 
 
-def summed(parts: Sequence[scipy.sparse.csr_array], comm: Any) -> Matrix:
+def summed(parts: Sequence[scipy.sparse.csr_array], comm: MPI.Comm) -> Matrix:
     """The square matrix whose rows are the sum of the parts."""
     return Matrix(sum(parts[1:], parts[0]), parts[0].shape[0], comm)
 
@@ -76,7 +77,7 @@ def rows_of(matrix: PETSc.Mat) -> scipy.sparse.csr_array:
 
 
 def shared_components(
-    rows: scipy.sparse.csr_array, comm: Any
+    rows: scipy.sparse.csr_array, comm: MPI.Comm
 ) -> tuple[scipy.sparse.csr_array, int]:
     """The one matrix that acts on each of 2 or 3 interleaved components, or all rows and 1.
 

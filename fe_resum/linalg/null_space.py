@@ -1,6 +1,6 @@
 """A multiplier that is determined only up to a constant, like the pressure in a closed domain."""
 
-from typing import Any
+from mpi4py import MPI
 
 import numpy as np
 
@@ -23,7 +23,7 @@ class FreeConstant:
         pinned: Marks the one dof.
     """
 
-    def __init__(self, members: np.ndarray, means: np.ndarray, comm: Any) -> None:
+    def __init__(self, members: np.ndarray, means: np.ndarray, comm: MPI.Comm) -> None:
         self._comm = comm
         self._members = np.flatnonzero(members)
         self._means = means[members]

@@ -19,6 +19,7 @@ from fe_resum.numerics.statistics import Statistics
 from fe_resum.parallel import greatest, on_any_rank
 
 Kind = Literal["mass", "laplace", "general"]
+type PetscOptions = dict[str, str | float | None]
 
 _LARGEST_REDUNDANT = 40_000
 # By dimension. Factors solve faster than iterations at every size; their set-up sets the limits.

@@ -1,165 +1,143 @@
-"""Builds the series about a point and sums it."""
-
-import math
-from dataclasses import replace
-from functools import partial
-from time import perf_counter
+"""Steps along the summed Taylor series, each checked against the equation."""
 
 import numpy as np
 
-from fe_resum.control.expansion import ConstantSum, Expansion, Point
+from fe_resum.control.expansion import Expansion, Point
+from fe_resum.control.method import Goal, Segment, collapse, not_finite
 from fe_resum.control.options import StepOptions
+from fe_resum.control.progress import ChatterMonitor, warn_on_first_rank
+from fe_resum.control.step_check import ResidualCheck, error_excess
+from fe_resum.control.stiffness import held_by_stability
+from fe_resum.control.switching import SwitchWalk, evenly_probed
 from fe_resum.control.system import System
 from fe_resum.errors import StepFailure
-from fe_resum.numerics.norm import Norm, Tolerance
+from fe_resum.methods.series_expander import SeriesExpander
+from fe_resum.numerics.norm import Tolerance
+from fe_resum.numerics.rounding import collapsed_step
 from fe_resum.numerics.statistics import Statistics
 from fe_resum.summation.protocol import Summation
 
-# The errors of many steps add up, so each aims below the tolerance.
-STEP_SHARE = 0.25
-_LARGEST_TERM = 1e120
-_ROUNDING_LEVEL = 64 * np.finfo(float).eps
+# The accuracy promised, in tolerances. A smaller change or error is not worth a complaint.
+_PROMISE = 10
+# A switch that leaves less than this fraction of a step is what has set its length.
+_CUT_SHORT = 0.1
+# A fixed step is unstable if it multiplies the state, or errs, by this many times its size.
+_RUNAWAY = 10
 
 
-class SeriesExpander:
-    """Sums the Taylor series, in a unit of time that follows the steps."""
+class SeriesMethod:
+    """See `Method`."""
 
     def __init__(
         self, system: System, summation: Summation, options: StepOptions, stats: Statistics
     ) -> None:
-        self._system = system
-        self._summation = summation
-        self._options = options
-        self._stats = stats
-        self._order = options.chosen_order
-        self._unit: float | None = None
-        self._latest: tuple[float, float, np.ndarray, Norm] | None = None
+        self._system, self._options = system, options
+        self._expander = SeriesExpander(system, summation, options, stats)
+        self._check = ResidualCheck(system, stats)
+        self._chatter = ChatterMonitor()
+        self._warned_of_fixed_step = self._cut_by_switch = False
+        self.restart()
 
-    def __call__(self, point: Point, tolerance: Tolerance, span: float) -> Expansion:
-        self._latest = None
-        unit = self._unit or _first_unit(point, span)
-        terms, unit, tail = self._scaled_terms(point, tolerance.norm, min(unit, 1e3 * span))
-        self._latest = point.time, unit, terms, tolerance.norm
-        if self._is_steady(point, terms, tolerance, span):
-            steady = ConstantSum(point.state)
-            return Expansion(point.time, unit, steady, tolerance, self._order, point.time + span)
+    def restart(self) -> None:
+        self._point: Point | None = None
+        self._unfinished: Expansion | None = None
+        self._controlled: tuple[Point, Point, Expansion] | None = None
 
-        started = perf_counter()
-        share = replace(
-            tolerance, rtol=STEP_SHARE * tolerance.rtol, atol=STEP_SHARE * tolerance.atol
-        )
-        total = self._summation(terms, share)
-        # Looking past the span lets a later call carry on with this sum.
-        limit = max(span / unit, 4.0)
+    def settle(self, time: float, state: np.ndarray) -> np.ndarray:
+        return self._start(time, state)[0].state
+
+    def step(self, time: float, state: np.ndarray, goal: Goal) -> Segment:
+        before, tolerance = self._start(time, state)
+        expansion, self._unfinished, self._controlled = self._unfinished, None, None
+        if expansion is None or expansion.valid_until < goal.stop:
+            del expansion  # its terms are most of the memory
+            expansion = self._expander(before, tolerance, goal.stop - time)
         if self._options.fixed_step is not None:
-            reach = span / unit
-        elif self._options.criterion == "cochelin":
-            reach = min(_cochelin_reach(tolerance.norm(terms), tolerance), limit)
+            after = self._fixed_end(expansion, before, self._system.next_switch(goal.stop))
         else:
-            reach = total.reach(min(limit, _hidden_growth_limit(terms, tolerance, point)))
-        self._stats.summation_time += perf_counter() - started
-        self._unit = unit * min(max(reach, 1e-3), 1e3)
-        valid_until = point.time + (max(unit * reach, span) if reach >= limit else unit * reach)
-        if reach < limit:  # rounded up, a step of a few roundings would cross the pole it stops at
-            valid_until = math.nextafter(valid_until, -math.inf)
-        blind = tail == 0 and not self._system.autonomous
-        expansion = Expansion(
-            point.time, unit, total, tolerance, self._order, valid_until, blind, terms
-        )
-        if reach >= limit:
-            expansion.plain_until = partial(_plain_until, terms, tolerance.norm, unit)
-        return expansion
+            self._cut_by_switch = False
+            after = self._controlled_end(expansion, time, goal)
+            if after.time < goal.stop:
+                step = after.time - time
+                in_place = (step * after.speeds <= _PROMISE * tolerance.allowed(after.sizes)).all()
+                held = self._cut_by_switch and bool(in_place)
+                self._chatter.observe(time, step, goal.end, held_by_switch=held)
+                self._controlled = None if self._cut_by_switch else (before, after, expansion)
+        self._point = after
+        return Segment(time, after.time, after.state, expansion, expansion.tolerance)
 
-    def blow_up_time(self) -> float | None:
-        from fe_resum.summation.diagnostics import blow_up_distance
-
-        if self._latest is None:
+    def is_held_by_stability(self) -> bool | None:
+        """The verdict on the last step; None if the series did not set its length. Collective."""
+        if self._controlled is None:
             return None
-        start, unit, terms, norm = self._latest
-        distance = blow_up_distance(terms, norm)
-        return None if distance is None else start + unit * distance
+        before, after, expansion = self._controlled
+        return held_by_stability(before, after, expansion.tolerance, expansion.terms)
 
-    def _scaled_terms(
-        self, point: Point, norm: Norm, unit: float
-    ) -> tuple[np.ndarray, float, float]:
-        """Terms that neither overflow nor underflow, their unit, and the size of the last two."""
-        scale = float((point.sizes + unit * point.speeds).max()) or 1.0
-        for _ in range(12):
-            with np.errstate(over="ignore", invalid="ignore"):
-                terms = self._system.terms(unit, self._order)
-                tail = np.abs(terms[-2:] * norm.scales).max(initial=0.0)
-            tail = float(norm.gathered(tail).max())
-            if not np.isfinite(tail):
-                unit *= 1e-6
-                continue
-            if tail and not 1 / _LARGEST_TERM < tail / scale < min(1e60, _LARGEST_TERM / scale):
-                factor = float(np.exp((np.log(scale) - np.log(tail)) / self._order))
-                factor = min(factor, 1e6)
-                terms *= (factor ** np.arange(self._order + 1))[:, np.newaxis]
-                unit *= factor
-            return terms, unit, tail
-        raise StepFailure(
-            f"The solution has no Taylor series at t = {point.time:.9g}: its terms are not finite. "
-            "Look for a root, power, logarithm or quotient whose argument is zero there, and "
-            "regularise it.",
-            point.time,
+    def _start(self, time: float, state: np.ndarray) -> tuple[Point, Tolerance]:
+        if self._point is not None:
+            return self._point, self._system.tolerance(state)
+        point, tolerance = self._check.start(time, state)
+        if not point.finite:
+            raise not_finite(time)
+        self._point = point
+        return point, tolerance
+
+    def _controlled_end(self, expansion: Expansion, begin: float, goal: Goal) -> Point:
+        criterion, check = self._options.criterion, self._check
+        if criterion == "residual":
+            stop = self._system.next_switch(goal.stop)
+            point = check.searched_end(expansion, begin, expansion.valid_until, stop)
+            return self._or_failure(point, begin)
+        if expansion.valid_until < min(goal.stop, begin + collapsed_step(begin)):
+            return self._or_failure(None, begin)
+        end = self._system.next_switch(min(goal.stop, expansion.valid_until))
+        if goal.probed and expansion.unlimited:
+            end = self._expander.plain_until(expansion, begin, end)
+        if criterion == "cochelin" and not expansion.blind:
+            return self._or_failure(check.at(expansion, end), begin)
+
+        walk = SwitchWalk(self._system, check, expansion)
+        suspects = walk.suspect_times(begin, end) if self._system.has_switches else []
+        if expansion.blind:
+            suspects = sorted({*suspects, *evenly_probed(begin, end)})
+        if suspects:
+            found = walk.last_good(suspects)
+            reached = found.time if isinstance(found, Point) else found
+            self._cut_by_switch = reached - begin < _CUT_SHORT * (end - begin)
+            if isinstance(found, Point):
+                return found
+            if found == begin:
+                return self._or_failure(None, begin)
+            end = found
+        point = self._or_failure(check.verified_end(expansion, begin, end), begin)
+        if point.time == goal.stop and self._options.max_step == np.inf:
+            self._unfinished = expansion
+        return point
+
+    def _fixed_end(self, expansion: Expansion, before: Point, end: float) -> Point:
+        point = self._check.at(expansion, end)
+        tolerance, excess = expansion.tolerance, error_excess(expansion, point)
+        remedy = "Shorten fixed_step, raise the order, or leave the step to error control."
+        error, size = excess * tolerance.allowed(point.sizes).min(), point.sizes.max()
+        grown = excess > _PROMISE and error > size / 2 and size > _RUNAWAY * before.sizes.max() > 0
+        if not point.finite or error > _RUNAWAY * size or grown:
+            raise StepFailure(
+                f"The fixed step from t = {before.time:.9g} is unstable: its error exceeds the "
+                f"solution. {remedy}",
+                before.time,
+            )
+        if excess > _PROMISE and not self._warned_of_fixed_step:
+            self._warned_of_fixed_step = True
+            message = (
+                f"The fixed step from t = {before.time:.9g} has an error of about {excess:.2g} "
+                f"times the tolerance. {remedy}"
+            )
+            warn_on_first_rank(message, UserWarning, tolerance.norm)
+        return point
+
+    def _or_failure(self, point: Point | None, time: float) -> Point:
+        if point is not None and point.finite:
+            return point
+        raise collapse(
+            time, met_nan=self._check.met_nan, blow_up_time=self._expander.blow_up_time()
         )
-
-    def _is_steady(
-        self, point: Point, terms: np.ndarray, tolerance: Tolerance, span: float
-    ) -> bool:
-        """Whether the terms are only the rounding error of a steady state, grown by stiffness."""
-        if not self._system.autonomous or tolerance.excess(span * point.speeds, point.sizes) > 1:
-            return False
-        sizes = tolerance.norm(terms)
-        before, last = sizes[-3].max(), sizes[-1].max()
-        if not before or self._order < 3:
-            return not sizes[1:].any()
-        fastest = np.sqrt(last / before * self._order * (self._order - 1))
-        noise = _ROUNDING_LEVEL * sizes[0]
-        quiet = (sizes[1] <= noise * fastest) & (sizes[2] <= noise * fastest**2)
-        # A field without a rate of its own only follows the others, and may be all noise.
-        follows = (point.speeds == 0) & (sizes[1] > 0)
-        return bool((quiet | follows | (sizes[0] == 0)).all())
-
-
-def _first_unit(point: Point, span: float) -> float:
-    moving = (point.sizes > 0) & (point.speeds > 0)
-    return float((point.sizes[moving] / point.speeds[moving]).clip(1e-6 * span).min(initial=span))
-
-
-def _plain_until(terms: np.ndarray, norm: Norm, unit: float, begin: float, end: float) -> float:
-    """A polynomial is exact however far it goes, but probes far apart miss how it turns."""
-    sizes = norm(terms[:3])
-    with np.errstate(all="ignore"):
-        ratios = np.where(sizes[1:] > 0, sizes[:-1] / sizes[1:], 0.0).max(axis=0)
-    turning = unit * ratios[(ratios > 0) & (sizes[2] > 0)].min(initial=np.inf)
-    return min(end, begin + 16 * max(turning, begin, 1e-12 * end))
-
-
-def _hidden_growth_limit(terms: np.ndarray, tolerance: Tolerance, point: Point) -> float:
-    """How far to trust a sum with an instability that is still too small for its error estimate.
-
-    Far out, a rational sum of a growing exponential is bounded, so all its orders agree there.
-    """
-    if len(terms) < 4:
-        return np.inf
-    early = terms[1:4] * tolerance.norm.scales
-    products = tolerance.norm.gathered(early[:2] @ early.T).sum(axis=0).tolist()
-    (first, first_second, _), (_, second, second_third) = products
-    if min(first, first_second, second, second_third) <= 0:
-        return np.inf
-    growth = min(2 * first_second / first, 3 * second_third / second)
-    hidden = first**0.5 < 1e3 * growth * tolerance.allowed(point.sizes).max()
-    return len(terms) / 2 / growth if hidden else np.inf
-
-
-def _cochelin_reach(sizes: np.ndarray, tolerance: Tolerance) -> float:
-    """Where the last term is `rtol` times the first (Cochelin's formula; Tayeh 2022, Eq. 1.17)."""
-    totals = np.linalg.norm(sizes, axis=1)
-    present = np.flatnonzero(totals[1:]) + 1
-    if len(present) < 2 or present[-1] < len(totals) - 2:
-        return np.inf
-    first, last = present[0], present[-1]
-    fraction = tolerance.rtol or float(np.max(tolerance.atol))
-    return float((fraction * totals[first] / totals[last]) ** (1 / (last - first)))

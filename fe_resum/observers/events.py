@@ -4,6 +4,8 @@ from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 from scipy.optimize import brentq, minimize_scalar
 
@@ -47,7 +49,7 @@ class Event:
         self.terminal = callback is None if terminal is None else terminal
         self.times: list[float] = []
 
-    def _level(self, comm: Any) -> float:
+    def _level(self, comm: MPI.Comm) -> float:
         """The functional less the value, identical on every rank."""
         measured = self._functional(comm)
         if measured.size != 1:
@@ -60,7 +62,7 @@ def first_crossings(
     show: Callable[[float], None],
     start: float,
     end: float,
-    comm: Any,
+    comm: MPI.Comm,
     last_seen: dict[Event, tuple[float, float]],
 ) -> tuple[float, list[Event]]:
     """The time of the first crossing in a step and its events, or the step's end and none.

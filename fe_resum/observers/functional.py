@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -24,7 +26,7 @@ class Functional:
             )
         self._given, self._is_form = given, is_form
 
-    def __call__(self, comm: Any) -> np.ndarray:
+    def __call__(self, comm: MPI.Comm) -> np.ndarray:
         """The present value, identical on every rank. Collective."""
         with raised_together(comm):
             local = fem.assemble_scalar(self._given) if self._is_form else self._given()

@@ -5,6 +5,7 @@ from typing import Any
 import basix
 import numpy as np
 from dolfinx import fem, geometry
+from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike
 
 from fe_resum.errors import MeshError, OptionError
@@ -66,7 +67,7 @@ class Probe:
         self._node_positions = mesh.geometry.x[self._nodes]
 
 
-def _checked_points(points: ArrayLike, mesh: Any) -> np.ndarray:
+def _checked_points(points: ArrayLike, mesh: Mesh) -> np.ndarray:
     dimension = mesh.geometry.dim
     with raised_together(mesh.comm):
         try:
@@ -82,7 +83,7 @@ def _checked_points(points: ArrayLike, mesh: Any) -> np.ndarray:
     return given
 
 
-def _nearest_cells(mesh: Any, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _nearest_cells(mesh: Mesh, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each point a local cell, and how far outside it the point is; negative is inside.
 
     DOLFINx's collision test takes a curved cell's convex hull, so this one pulls points back.

@@ -6,7 +6,7 @@ from numbers import Real
 
 import numpy as np
 
-from fe_resum.control.expansion import Segment
+from fe_resum.control.method import Segment
 from fe_resum.errors import OptionError
 
 _LOOKS_PER_WINDOW, _MOST_LOOKS_PER_STEP = 4, 64
@@ -43,7 +43,7 @@ class SteadyState:
 
     def _reached(self, segment: Segment, start: float, end: float, restarts: int) -> float | None:
         """The time in a part of a step at which the state has been still for long enough."""
-        tolerance = segment.expansion.tolerance
+        tolerance = segment.tolerance
         rtol = 10 * tolerance.rtol if self.rtol is None else self.rtol
         if self.rtol is not None and self.rtol < tolerance.rtol:
             raise OptionError(

@@ -6,7 +6,7 @@ import numpy as np
 from dolfinx import fem
 
 from fe_resum.assembly.state_layout import write
-from fe_resum.control.expansion import Segment
+from fe_resum.control.method import Segment
 from fe_resum.errors import OptionError
 
 

@@ -14,10 +14,11 @@ from numpy.typing import ArrayLike
 from scipy.integrate import DenseOutput, OdeSolution, OdeSolver, solve_ivp
 
 from fe_resum.control.continuation import Continuation
-from fe_resum.control.expansion import Segment
+from fe_resum.control.method import Segment
 from fe_resum.control.options import StepOptions
 from fe_resum.errors import OptionError, StepFailure
-from fe_resum.methods.series import SeriesExpander
+from fe_resum.methods.pinned_series import PinnedSeries
+from fe_resum.methods.series import SeriesMethod
 from fe_resum.numerics.statistics import Statistics
 from fe_resum.ode.options import checked_atol, entrywise_tolerance, euclidean_tolerance, factorised
 from fe_resum.ode.system import OdeSystem
@@ -29,6 +30,10 @@ from fe_resum.summation.protocol import Summation
 # `solve_ivp` sees an event only as a change of sign between reported times, and one step can span
 # a whole oscillation. With events, each step is reported in this many pieces.
 _EVENT_PIECES = 8
+_STIFFNESS_REMEDY = (
+    'Try summation="pade", which takes longer steps on diffusion, or an implicit method: '
+    'method="Radau" or "LSODA".'
+)
 
 
 class SeriesSolver(OdeSolver):
@@ -124,8 +129,8 @@ class SeriesSolver(OdeSolver):
             self.nlu = self.stats.factorizations = 1
         tolerance = entrywise_tolerance if criterion == "estimate" else euclidean_tolerance
         system = OdeSystem(found, options.chosen_order, tolerance(rtol, atols), self.stats)
-        expander = SeriesExpander(system, chosen, options, self.stats)
-        self._loop = Continuation(system, expander, options, self.stats)
+        method = PinnedSeries(SeriesMethod(system, chosen, options, self.stats), _STIFFNESS_REMEDY)
+        self._loop = Continuation(system, method, options, self.stats)
         self._loop.restart(sign * t0, self.y)
         self.stats.setup_time = perf_counter() - started
 

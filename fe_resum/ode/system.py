@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from fe_resum.control.expansion import Point
 from fe_resum.control.system import System
 from fe_resum.jets.graph import Node, ancestry
 from fe_resum.jets.time_functions import TimeFunctions, just_after
@@ -20,11 +21,6 @@ _LOOK_AHEAD = 16
 
 class OdeSystem(System):
     """`y' = f(t, y)`, where branches chosen by the time alone are held between their switches."""
-
-    stiffness_remedy = (
-        'Try summation="pade", which takes longer steps on diffusion, or an implicit method: '
-        'method="Radau" or "LSODA".'
-    )
 
     def __init__(
         self,
@@ -54,21 +50,23 @@ class OdeSystem(System):
         if switches := self._series.switches():
             self.has_switches = True
             self._functions.append(PointFunction(graph, time, trace.state, switches))
-        self._rate = np.empty(0)
+        self._evaluated: np.ndarray | None = None  # the state that the series' first terms hold
 
     def tolerance(self, state: np.ndarray) -> Tolerance:
         return self._tolerance(state)
 
     def rate(self, time: float, state: np.ndarray) -> np.ndarray:
         started = perf_counter()
-        self._rate = self._series(time, state)
+        rate, self._evaluated = self._series(time, state), state
         self._stats.solves += 1
         self._stats.right_hand_side_time += perf_counter() - started
-        return self._rate
+        return rate
 
-    def terms(self, unit: float, order: int) -> np.ndarray:
+    def terms(self, point: Point, unit: float, order: int) -> np.ndarray:
+        if self._evaluated is not point.state:
+            self.rate(point.time, point.state)
         started = perf_counter()
-        terms = self._series.terms(self._rate, unit, order)
+        terms = self._series.terms(point.rate, unit, order)
         self._stats.solves += order - 1
         self._stats.right_hand_side_time += perf_counter() - started
         return terms

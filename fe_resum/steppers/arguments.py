@@ -1,23 +1,22 @@
 """Checks the arguments and times that the user gives a stepper."""
 
 import math
-from collections.abc import Callable
 from numbers import Real
-from typing import Any
+
+from mpi4py import MPI
 
 import dolfinx
 import numpy as np
 from dolfinx import fem
 
-from fe_resum.control.options import StepOptions
 from fe_resum.errors import OptionError, UnsupportedFormError
-from fe_resum.parallel import raised_together
+from fe_resum.numerics.rounding import time_resolution
 
 
-def agreed(comm: Any, value: Any, name: str) -> float:
+def agreed(comm: MPI.Comm, value: object, name: str) -> float:
     """A finite number that every rank has given alike. Collective."""
     numeric = isinstance(value, Real) or (isinstance(value, np.ndarray) and value.shape == ())
-    values = comm.allgather(float(value) if numeric else math.nan)
+    values = comm.allgather(float(value) if numeric else math.nan)  # type: ignore[arg-type]
     if not np.isfinite(values).all():
         raise OptionError(f"{name} must be a finite number on every rank, not {value!r}.")
     if len(set(values)) > 1:
@@ -36,10 +35,10 @@ def check_not_passed(now: float, goal: float) -> None:
 
 def reached(time: float, goal: float) -> bool:
     """Whether a time is at or past a goal, but for the rounding of a sum of steps."""
-    return time >= goal or goal - time <= 4 * math.ulp(goal)
+    return time >= goal or goal - time <= time_resolution(goal)
 
 
-def check_state(u: Any, t: Any, velocity: Any = None) -> None:
+def check_state(u: fem.Function, t: fem.Constant, velocity: fem.Function | None = None) -> None:
     """Checks the objects that hold the state."""
     if np.dtype(dolfinx.default_scalar_type) != np.float64:
         raise UnsupportedFormError(
@@ -65,16 +64,3 @@ def check_state(u: Any, t: Any, velocity: Any = None) -> None:
         and velocity.function_space == u.function_space
     ):
         raise OptionError("velocity must be a second Function in the unknown's space.")
-
-
-def agreed_options(u: fem.Function, make: Callable[[], StepOptions]) -> StepOptions:
-    """Options that are valid and the same on every rank; unlike ones would hang. Collective."""
-    comm = u.function_space.mesh.comm
-    with raised_together(comm):
-        options = make()
-    if any(other != options for other in comm.allgather(options)):
-        raise OptionError(
-            "The step options differ between ranks. Give every rank the same; reduce a value "
-            "such as the smallest cell size over the ranks first."
-        )
-    return options

@@ -1,4 +1,4 @@
-"""What every stepper does: runs the loop and keeps it in step with the user's objects."""
+"""What every stepper does: runs the loop, and shows its steps, samples and events."""
 
 import os
 from collections import deque
@@ -8,23 +8,20 @@ from functools import partial
 import numpy as np
 from dolfinx import fem
 
-from fe_resum.assembly.changes import Watch
-from fe_resum.assembly.state_layout import write
 from fe_resum.control.continuation import Continuation
-from fe_resum.control.expansion import Segment
-from fe_resum.control.method import Expander
-from fe_resum.control.options import StepOptions
-from fe_resum.errors import OptionError
-from fe_resum.numerics.statistics import Statistics
-from fe_resum.observers.events import Event, first_crossings
-from fe_resum.observers.steady_state import SteadyState
+from fe_resum.control.method import Segment
+from fe_resum.errors import OptionError, StepFailure
+from fe_resum.io.checkpoint import read_checkpoint, write_checkpoint
+from fe_resum.observers.schedule import EventSchedule, Trigger, check_events
 from fe_resum.observers.step import Step
 from fe_resum.parallel import LoneFailureGuard, raised_together
 from fe_resum.steppers.arguments import agreed, check_not_passed, reached
+from fe_resum.steppers.choice import started_method
+from fe_resum.steppers.options import Settings
+from fe_resum.steppers.stage import Stage
 from fe_resum.systems.form_system import FormSystem
 
-StepCallback = Callable[[Step], object]
-Trigger = Event | SteadyState
+type StepCallback = Callable[[Step], object]
 
 
 class Driver:
@@ -37,27 +34,15 @@ class Driver:
         stats: Counts and timings.
     """
 
-    def __init__(
-        self,
-        system: FormSystem,
-        t: fem.Constant,
-        expander: Expander,
-        options: StepOptions,
-        stats: Statistics,
-    ) -> None:
-        self.stats = stats
+    def __init__(self, system: FormSystem, t: fem.Constant, settings: Settings) -> None:
+        self.stats = settings.solver.stats
         self._system, self._t = system, t
-        self._u = system.outputs[0]
-        self._comm = self._u.function_space.mesh.comm
+        self._u, self._comm = system.layout.functions[0], system.layout.comm
         LoneFailureGuard.install(self._comm)
-        self._loop = Continuation(system, expander, options, stats)
-        self._watch = Watch(self._u.function_space.mesh, [*system.outputs, t, *system.data])
-        self._shown_time = agreed(self._comm, t.value, "t")
-        system.start(self._shown_time)
-        self._restarts = 0
-        self._last_seen: dict[Event, tuple[float, float]] = {}
-        self._due: dict[Trigger, float] = {}
-        self._restart()
+        method = started_method(system, settings, agreed(self._comm, t.value, "t"))
+        self._loop = Continuation(system, method, settings.steps, self.stats)
+        self._stage = Stage(system, t, self._loop)
+        self._schedule = EventSchedule(self._comm)
 
     def solve(
         self, end: float, *, events: Sequence[Trigger] = (), on_step: StepCallback | None = None
@@ -70,7 +55,7 @@ class Driver:
             on_step: Called after each step, with `u` and `t` at its end.
         """
         deque(self._run(self._checked_end(end), events, on_step, deque()), maxlen=0)
-        return self._shown_time
+        return self._stage.time
 
     def steps(self, end: float, *, events: Sequence[Trigger] = ()) -> Iterator[Step]:
         """Yields each step up to `end`, with `u` and `t` at its end. An event splits its step."""
@@ -98,48 +83,18 @@ class Driver:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes the time and the state to a checkpoint file, atomically."""
-        from fe_resum.io.checkpoint import write_checkpoint
-
-        write_checkpoint(path, self._checkpointed(), self._checkpointed_scalars())
+        scalars = {"time": float(self._t.value)} | self._stage.hooks.checkpoint_scalars()
+        write_checkpoint(path, self._checkpointed(), scalars)
 
     def load(self, path: str | os.PathLike[str]) -> None:
         """Reads the time and the state from a checkpoint written on any number of ranks."""
-        from fe_resum.io.checkpoint import read_checkpoint
-
         scalars = read_checkpoint(path, self._checkpointed(), required=("time",))
         self._t.value = scalars["time"]
-        self._loaded(scalars)
+        self._stage.hooks.after_load(scalars)
 
     def _checkpointed(self) -> dict[str, fem.Function]:
-        return dict(zip(("u", "velocity"), self._system.outputs, strict=False))
-
-    def _checkpointed_scalars(self) -> dict[str, float]:
-        return {"time": float(self._t.value)}
-
-    def _loaded(self, scalars: dict[str, float]) -> None:
-        """Lets a subclass take up its own scalars."""
-
-    def _show(self, time: float, state: np.ndarray) -> None:
-        """Puts a state into the user's objects."""
-        write(state, *self._system.outputs)
-        self._t.value = self._shown_time = time
-        self._watch.accept([*self._system.outputs, self._t])
-
-    def _show_segment(self, segment: Segment, time: float) -> None:
-        self._show(time, segment.end_state if time == segment.t_end else segment.state(time))
-
-    def _restart(self) -> None:
-        self._restarts += 1
-        self._last_seen.clear()
-        self._loop.restart(self._shown_time, self._system.read_state())
-
-    def _take_up_changes(self) -> None:
-        if changes := self._watch.changes():
-            self._shown_time = agreed(self._comm, self._t.value, "t")
-            self._watch.distrust(changes)  # a failed update leaves the system half changed
-            self._system.update(changes, self._shown_time)
-            self._watch.accept()
-            self._restart()
+        state = dict(zip(("u", "velocity"), self._system.layout.functions, strict=False))
+        return state | self._stage.hooks.checkpoint_functions()
 
     def _run(
         self,
@@ -148,46 +103,46 @@ class Driver:
         on_step: StepCallback | None,
         times: deque[float],
     ) -> Iterator[Step | float]:
-        if not isinstance(events, Sequence) or not all(isinstance(e, Trigger) for e in events):
-            raise OptionError("events must be a list of fe_resum.Event or SteadyState.")
-        loop = self._loop
+        check_events(events)
+        loop, stage = self._loop, self._stage
         if self._resume(events):
             return
         check_not_passed(loop.time, end)
         if reached(loop.time, end) and not times:
             if loop.time != end:  # by rounding only
                 loop.restart(end, loop.state)
-            self._show(end, loop.settle().state)
+            stage.show(end, loop.settle())
         while times or not reached(loop.time, end):
             if times and reached(loop.time, times[0]):
                 check_not_passed(loop.time, times[0])
-                self._show(loop.time, loop.settle().state)
+                stage.show(loop.time, loop.settle())
                 yield times.popleft()
             else:
-                loop.probed = bool(events) or on_step is not None
-                loop.monitor.may_stop_early = any(event.terminal for event in events)
-                if (yield from self._follow(loop.advance(end), events, on_step, times)):
+                segment = self._advance(end, events, probed=bool(events) or on_step is not None)
+                stopped = yield from self._follow(segment, events, on_step, times)
+                stage.hooks.after_step()
+                if stopped:
                     return
             if self._resume(events):
                 return
 
     def _resume(self, events: Sequence[Trigger]) -> bool:
         """Goes on from what `u` and `t` hold; returns whether an event still due ends the run."""
-        time = self._shown_time
-        stopped = self._fire([event for event in events if self._due.get(event) == time])
-        self._take_up_changes()
-        if self._shown_time != self._loop.time:  # a run was left inside a step
-            self._restart()
+        stopped = self._schedule.fire(events, self._stage.time)
+        self._stage.resume()
         return stopped
 
-    def _fire(self, events: Sequence[Trigger]) -> bool:
-        """Fires those of the events that are due; returns whether one ends the run."""
-        due = [event for event in events if event in self._due]
-        for event in due:
-            if (time := self._due.pop(event, None)) is not None:
-                event.times.append(time)
-                self._call(event.callback, time)
-        return any(event.terminal for event in due)
+    def _advance(self, end: float, events: Sequence[Trigger], *, probed: bool) -> Segment:
+        hooks, may_stop_early = self._stage.hooks, any(event.terminal for event in events)
+        try:
+            segment = self._loop.advance(end, probed=probed, may_stop_early=may_stop_early)
+        except StepFailure as failure:
+            if self.stats.steps and hooks.advice:
+                failure.args = (f"{failure} {hooks.advice}",)
+            raise
+        if (amended := hooks.amended(segment)) is not segment:
+            self._loop.restart(amended.t_end, amended.end_state)
+        return amended
 
     def _follow(
         self,
@@ -197,28 +152,26 @@ class Driver:
         times: deque[float],
     ) -> Generator[Step | float, None, bool]:
         """Shows one step until something is changed; returns whether an event ends the run."""
-        show = partial(self._show_segment, segment)
-        restarts, start = self._restarts, segment.t_start
+        stage = self._stage
+        show = partial(stage.show_within, segment)
+        restarts, start = stage.restarts, segment.t_start
 
         def undisturbed() -> bool:
-            self._take_up_changes()
+            stage.take_up_changes()
             # A call to the stepper from the loop's body moves it on, too.
-            return self._restarts == restarts and self._loop.time == segment.t_end
+            return stage.restarts == restarts and self._loop.time == segment.t_end
 
         while start < segment.t_end:
             try:
-                stop, crossed = self._first_events(events, segment, start)
+                stop, crossed = self._schedule.find_first(events, segment, start, show, restarts)
             except Exception:
                 show(start)
                 raise
-            # They stay due if the user leaves the loop at the crossing.
-            self._due = {e: time for e, time in self._due.items() if e not in events}
-            self._due |= dict.fromkeys(crossed, stop)
             while times and times[0] <= stop:
                 show(times[0])
                 yield (time := times.popleft())
-                if on_step is not None and time > start and self._restarts == restarts:
-                    self._report_cut(on_step, Step(segment, start, time, self._u, show))
+                if on_step is not None and time > start and stage.restarts == restarts:
+                    self._report_cut(on_step, segment, start, time)
                 if not undisturbed():
                     return False
             show(stop)
@@ -226,51 +179,35 @@ class Driver:
                 step = Step(segment, start, stop, self._u, show)
                 yield step
                 self._call(on_step, step)
-            if undisturbed() and self._shown_time != stop:
+            if undisturbed() and stage.time != stop:
                 show(stop)
-            if self._fire(crossed):
+            if self._schedule.fire(crossed, stop):
                 return True
             if not crossed or not undisturbed():
                 return False
             start = stop
         return False
 
-    def _report_cut(self, on_step: StepCallback, step: Step) -> None:
+    def _report_cut(
+        self, on_step: StepCallback, segment: Segment, start: float, cut: float
+    ) -> None:
         """If a change at a sample has ended a step there, calls `on_step` with the part before."""
-        if not (changes := self._watch.changes()):
+        stage = self._stage
+        if not (changes := stage.changes()):
             return
-        changed = [(f, f.x.array.copy()) for f in self._system.outputs if f in changes.items]
-        time = float(self._t.value)
-        try:
-            step._show(step.t_end)
-            self._call(on_step, step)
-        finally:
-            if self._shown_time != step.t_end:
-                step._show(step.t_end)
-            for function, values in changed:
-                function.x.array[:] = values
-            self._t.value = time
-            self._watch.distrust(changes)
+        show = partial(stage.show_within, segment)
+        with stage.changes_set_aside(changes):
+            try:
+                show(cut)
+                self._call(on_step, Step(segment, start, cut, self._u, show))
+            finally:
+                if stage.time != cut:
+                    show(cut)
 
-    def _first_events(
-        self, events: Sequence[Trigger], segment: Segment, start: float
-    ) -> tuple[float, Sequence[Trigger]]:
-        """The first time in a step at which events fire, and those; or its end and none."""
-        show = partial(self._show_segment, segment)
-        crossings = [event for event in events if isinstance(event, Event)]
-        stop, crossed = first_crossings(
-            crossings, show, start, segment.t_end, self._comm, self._last_seen
-        )
-        fired: list[Trigger] = [*crossed]
-        for steady in (event for event in events if isinstance(event, SteadyState)):
-            if (time := steady._reached(segment, start, stop, self._restarts)) is not None:
-                stop, fired = time, [*fired, steady] if time == stop else [steady]
-        return stop, fired
-
-    def _call(self, callback: Callable[..., object] | None, argument: object) -> None:
-        if callback is not None:
+    def _call(self, on_step: StepCallback | None, step: Step) -> None:
+        if on_step is not None:
             with raised_together(self._comm):
-                callback(argument)
+                on_step(step)
 
     def _checked_end(self, end: float) -> float:
         end, now = agreed(self._comm, end, "The end time"), agreed(self._comm, self._t.value, "t")

@@ -1,26 +1,21 @@
 """`Stepper`: time stepping of one UFL form."""
 
 import math
-from collections.abc import Sequence
 from time import perf_counter
-from typing import Any
+from typing import cast
 
 import ufl
 from dolfinx import fem
 
-from fe_resum.control.method import Expander
-from fe_resum.control.options import StepOptions
+from fe_resum.assembly.boundary_values import Conditions
+from fe_resum.assembly.form_matrix import CompilerFlags
 from fe_resum.forms.refusals import check_form
-from fe_resum.linalg.solver import solver_settings
-from fe_resum.methods.series import SeriesExpander
-from fe_resum.methods.shifted.steps import ShiftedExpander, check_shifted_options
-from fe_resum.numerics.statistics import Statistics
-from fe_resum.steppers.arguments import agreed_options, check_state
+from fe_resum.linalg.solver import PetscOptions
+from fe_resum.steppers.arguments import check_state
 from fe_resum.steppers.driver import Driver
-from fe_resum.summation.choice import choose_summation
+from fe_resum.steppers.options import Options, checked_settings
 from fe_resum.summation.protocol import Summation
 from fe_resum.systems.form_system import FormSystem
-from fe_resum.systems.linear_system import LinearSystem
 
 
 class Stepper(Driver):
@@ -55,7 +50,7 @@ class Stepper(Driver):
         F: ufl.Form,
         u: fem.Function,
         t: fem.Constant,
-        bcs: Sequence[Any] | None = None,
+        bcs: Conditions = None,
         *,
         velocity: fem.Function | None = None,
         summation: str | Summation = "pade",
@@ -65,38 +60,19 @@ class Stepper(Driver):
         max_step: float = math.inf,
         fixed_step: float | None = None,
         criterion: str = "estimate",
-        petsc_options: dict[str, Any] | None = None,
+        petsc_options: PetscOptions | None = None,
         petsc_options_prefix: str = "fe_resum_",
-        form_compiler_options: dict[str, Any] | None = None,
-        jit_options: dict[str, Any] | None = None,
+        form_compiler_options: CompilerFlags | None = None,
+        jit_options: CompilerFlags | None = None,
     ) -> None:
-        started, stats = perf_counter(), Statistics()
+        started, given = perf_counter(), locals()
         check_state(u, t, velocity)
-        options = agreed_options(
-            u,
-            lambda: StepOptions(
-                order=order,
-                rtol=rtol,
-                atol=atol,
-                max_step=max_step,
-                fixed_step=fixed_step,
-                criterion=criterion,
-            ),
+        settings = checked_settings(
+            u, cast(Options, {k: given[k] for k in Options.__annotations__})
         )
-        if summation == "shifted":
-            check_shifted_options(options)
-        else:
-            chosen = choose_summation(summation)
         check_form(F, u)
-        settings = solver_settings(u, petsc_options, petsc_options_prefix, stats)
-        compiling = {"form_compiler_options": form_compiler_options, "jit_options": jit_options}
-        problem = F, u, t, velocity, bcs, options, settings, compiling
-        system: FormSystem
-        if summation == "shifted":
-            system = LinearSystem(*problem)
-            expander: Expander = ShiftedExpander(system, options, stats)
-        else:
-            system = FormSystem(*problem)
-            expander = SeriesExpander(system, chosen, options, stats)
-        super().__init__(system, t, expander, options, stats)
-        stats.setup_time = perf_counter() - started
+        system = FormSystem(
+            F, u, t, velocity, bcs, settings.steps, settings.solver, settings.compiler
+        )
+        super().__init__(system, t, settings)
+        self.stats.setup_time = perf_counter() - started

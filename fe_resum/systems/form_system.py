@@ -1,29 +1,31 @@
-"""A UFL form as a system for the continuation loop."""
+"""A UFL form as a system for the time loop."""
 
-from collections.abc import Sequence
 from time import perf_counter
-from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem
 
-from fe_resum.assembly.boundary_values import BoundaryData
+from fe_resum.assembly.boundary_values import BoundaryData, Conditions
 from fe_resum.assembly.changes import Changes, in_order
+from fe_resum.assembly.form_matrix import CompileOptions
 from fe_resum.assembly.residual import Equations, Jacobians
+from fe_resum.assembly.state_layout import StateLayout
 from fe_resum.assembly.time_table import Clock
 from fe_resum.assembly.tolerance import FieldTolerance, dof_weights
+from fe_resum.control.expansion import Point
 from fe_resum.control.options import StepOptions
 from fe_resum.control.system import System
 from fe_resum.errors import OptionError, StepFailure
-from fe_resum.forms.bases import owned_size
 from fe_resum.forms.refusals import check_data, refusal
 from fe_resum.forms.scalarise import Scalariser
 from fe_resum.forms.separation import data_of
 from fe_resum.forms.time_orders import Structure
 from fe_resum.forms.unknowns import Unknowns
+from fe_resum.linalg.null_space import FreeConstant
 from fe_resum.linalg.solver import SolverSettings, UnsolvableMatrix
 from fe_resum.numerics.norm import Norm, Tolerance
+from fe_resum.parallel import on_any_rank
 from fe_resum.systems.mass_solver import FormInverse, Inverse
 
 _SINGULAR_REMEDY = (
@@ -33,18 +35,15 @@ _SINGULAR_REMEDY = (
 
 
 class FormSystem(System):
-    """The state is the owned entries of `u`, then those of any velocity.
+    """The state is as `layout` says.
 
     Call `start` once, after any subclass has asked the clock for what it needs.
 
     Attributes:
         data: Every Function, Constant and boundary value that the user may change.
+        groups: The equations, by how often the series differentiates them.
+        revision: Rises whenever the problem changes, by the user's hand or at a switch.
     """
-
-    stiffness_remedy = (
-        'Try summation="pade" with order=20, summation="shifted" if the form is linear, or a '
-        "mesh without very small cells; otherwise an implicit method is the better choice."
-    )
 
     def __init__(
         self,
@@ -52,19 +51,19 @@ class FormSystem(System):
         u: fem.Function,
         t: fem.Constant,
         velocity: fem.Function | None,
-        bcs: Sequence[Any] | None,
+        bcs: Conditions,
         options: StepOptions,
         settings: SolverSettings,
-        compile_options: dict[str, Any],
+        compile_options: CompileOptions,
     ) -> None:
-        self._form, self._stats, self._settings = form, settings.stats, settings
+        self.form, self._stats, self.settings = form, settings.stats, settings
         self.unknowns = unknowns = Unknowns(u, t, velocity)
-        self.outputs = [u] if velocity is None else [u, velocity]
+        outputs = [u] if velocity is None else [u, velocity]
         mesh = u.function_space.mesh
         given = [
             f for f in (*form.coefficients(), *form.constants()) if f is not u and f is not velocity
         ]
-        check_data(given, self.outputs, mesh)
+        check_data(given, outputs, mesh)
         scalariser = Scalariser(unknowns)
         self.structure = structure = Structure(form, scalariser)
         self._top = top = max(structure.orders.values())
@@ -76,62 +75,71 @@ class FormSystem(System):
             )
         self.clock = clock = Clock(scalariser, options.chosen_order + 2)
         self.boundary = boundary = BoundaryData(bcs, unknowns.space, t, clock)
-        check_data(boundary.data, self.outputs, mesh)
+        check_data(boundary.data, outputs, mesh)
 
-        self.size = size = owned_size(unknowns.space)
-        self._values = [f.x.array[:size] for f in unknowns.derivatives[: top + 1]]
-        self._orders = orders = structure.by_dof(structure.orders)
-        self._uniform_order = len(set(structure.orders.values())) == 1
-        self._by_order = {
-            order: slice(None) if self._uniform_order else np.flatnonzero(orders == order)
-            for order in sorted(set(structure.orders.values()))
-        }
-        if 0 in self._by_order:
-            self.algebraic = np.flatnonzero(orders == 0)
-        self.imposed = np.flatnonzero(boundary.fixed | (orders == 0))
+        self.layout = layout = StateLayout(outputs, structure)
+        self._values = [f.x.array[: layout.size] for f in unknowns.derivatives[: top + 1]]
+        if 0 in layout.by_order:
+            self.algebraic = np.flatnonzero(layout.orders == 0)
+        self.imposed = np.flatnonzero(boundary.fixed | (layout.orders == 0))
+        self._is_constrained = self.algebraic is not None or any(structure.lags.values())
         self._leading = structure.by_dof({b: b in structure.leading for b in structure.blocks}) == 1
         self.jacobians = Jacobians(structure, compile_options)
-        self._groups = [
+        self.groups = [
             Equations(structure, lag, self._known_columns(lag), self.jacobians, clock)
             for lag in sorted(set(structure.lags.values()))
         ]
         self.inverse: Inverse = FormInverse(
-            structure, self._groups, self.jacobians, boundary, clock, settings
+            structure, self.groups, self.jacobians, boundary, clock, settings
         )
-        self._tolerance = FieldTolerance(self._norm(), options)
-        self._residual = np.empty(size)
+        self.norm = self._norm()
+        self._tolerance = FieldTolerance(self.norm, options)
+        self._residual = np.empty(layout.size)
+        self._is_factorised = False
+        # The state whose rate the stand-ins and the kernels' first terms hold.
+        self._evaluated: np.ndarray | None = None
+        self.revision = 0
         factors = [f for piece in structure.linear + structure.rest for f in piece.factors.values()]
         own = {*unknowns.derivatives, unknowns.time}
         self.data = [d for d in (*in_order(data_of(factors)), *boundary.data) if d not in own]
         self.has_switches = boundary.has_switches or any(
-            group.pointwise.has_switches for group in self._groups
+            group.pointwise.has_switches for group in self.groups
         )
 
-    def start(self, time: float) -> None:
-        """Factorises, refusing a singular mass matrix."""
+    @property
+    def free_constants(self) -> list[FreeConstant]:
+        """The multipliers that are determined only up to a constant."""
+        return self.inverse.free_constants
+
+    def start(self, time: float, *, needs_rate: bool = True) -> None:
+        """Refuses a singular mass matrix. It is factorised now if rates are sure to be needed."""
         self.clock.close(time)
         self.autonomous = not self.clock.depends_on_time
         self._load(time, self.read_state())
+        self._needs_rate = needs_rate or self._is_constrained
         try:
-            self._factorise()
+            self._check_mass()
         except UnsolvableMatrix as error:
-            raise refusal(f"The mass matrix {error}", self._form, _SINGULAR_REMEDY) from None
+            raise refusal(f"The mass matrix {error}", self.form, _SINGULAR_REMEDY) from None
 
     def read_state(self) -> np.ndarray:
         """The state that the user's Functions hold."""
-        return np.concatenate([function.x.array[: self.size] for function in self.outputs])
+        return self.layout.read()
 
     def update(self, changes: Changes, time: float) -> None:
         """Takes up what the user has changed."""
-        if changes.affect(self.outputs):
+        self.revision += 1
+        self._evaluated = None
+        if changes.affect(self.layout.functions):
             self._tolerance.forget()
         self.clock.update()
         self.boundary.update(changes)
-        for group in self._groups:
+        self.jacobians.update(changes)
+        for group in self.groups:
             group.update(changes)
         if changes.affect(self.structure.matrix_data) and not self.structure.matrix_varies:
             try:
-                self._factorise()
+                self._check_mass()
             except UnsolvableMatrix as error:
                 raise StepFailure(
                     f"With the changed data the mass matrix {error}. {_SINGULAR_REMEDY}", time
@@ -141,7 +149,9 @@ class FormSystem(System):
         return self._tolerance(state)
 
     def enter(self, time: float, state: np.ndarray) -> bool:
-        return self.clock.enter(time)
+        switched = self.clock.enter(time)
+        self.revision += switched
+        return switched
 
     def next_switch(self, end: float) -> float:
         return self.clock.next_switch(end)
@@ -149,31 +159,40 @@ class FormSystem(System):
     def switch_values(self, time: float, state: np.ndarray) -> np.ndarray:
         self._load(time, state)
         if self.structure.leading:
-            self._values[0][self._leading] = state[: self.size][self._leading]
+            self._values[0][self._leading] = self.layout.levels(state)[0][self._leading]
         values = self.boundary.switch_values()
-        for group in self._groups:
+        for group in self.groups:
             group.pointwise.record_term(0)
             values += group.pointwise.switch_values()
         return np.concatenate(values)
 
+    def make_consistent(self, time: float, state: np.ndarray) -> None:
+        """Moves a state in place as `rate` does, but without a solve if none is needed."""
+        if self._is_constrained:
+            self.rate(time, state)
+            return
+        self._load(time, state)
+        state[:] = np.concatenate(self._values[: self._top])
+        self.layout.clear_unused(state)
+
     def rate(self, time: float, state: np.ndarray) -> np.ndarray:
         self._load(time, state)
         self.inverse.project(time)
-        if self.structure.matrix_varies:
+        if self.structure.matrix_varies or not self._is_factorised:
             try:
                 self._factorise()
             except UnsolvableMatrix:
                 return np.full_like(state, np.nan)
         state[:] = np.concatenate(self._values[: self._top])
-        if not self._uniform_order:
-            state.reshape(self._top, -1)[1:, self._orders < 2] = 0
+        self.layout.clear_unused(state)
         rate = np.empty_like(state)
         self._advance(0, state, rate, 1.0)
-        self._origin = time, state, rate
+        self._evaluated = state
         return rate
 
-    def terms(self, unit: float, order: int) -> np.ndarray:
-        time, state, rate = self._origin
+    def terms(self, point: Point, unit: float, order: int) -> np.ndarray:
+        time, state, rate = point.time, point.state, point.rate
+        self._evaluate(time, state)
         self._expand_data(time, unit, order + 2)
         terms = np.empty((order + 1, len(state)))
         terms[0], terms[1] = state, unit * rate
@@ -183,21 +202,28 @@ class FormSystem(System):
             self._advance(k, terms[k], terms[k + 1] if k < order else None, unit / (k + 1))
         return terms
 
+    def _evaluate(self, time: float, state: np.ndarray) -> None:
+        """Computes all that comes with a state's rate, unless that is still in place."""
+        if self._evaluated is not state:
+            self.rate(time, state.copy())
+            self._evaluated = state
+
     def _load(self, time: float, state: np.ndarray) -> None:
+        self._evaluated = None
         self._expand_data(time, 1.0, 2)
         self._set_term(0, state)
 
     def _expand_data(self, time: float, unit: float, order: int) -> None:
         self.clock.set(time, unit, order)
         self.boundary.expand(order)
-        for group in self._groups:
+        for group in self.groups:
             group.prepare()
 
     def _set_term(self, k: int, term: np.ndarray) -> None:
         """Fills the stand-ins with term k, the highest derivatives being zero where not given."""
-        for count in range(self._top):
-            self._values[count][:] = term[count * self.size : (count + 1) * self.size]
-        for order, dofs in self._by_order.items():
+        for values, level in zip(self._values, self.layout.levels(term), strict=False):
+            values[:] = level
+        for order, dofs in self.layout.by_order.items():
             for values in self._values[order:]:
                 values[dofs] = 0
         if k == 0 or self.boundary.varies:
@@ -211,24 +237,23 @@ class FormSystem(System):
         if self.structure.leading:
             self._values[0][self._leading] -= self._correction(k, ~self._leading)[self._leading]
         solution = self._correction(k, self._leading if self.structure.leading else None)
-        for order, dofs in self._by_order.items():
+        for order, dofs in self.layout.by_order.items():
             self._values[order][dofs] -= solution[dofs]
         if self.structure.rest_holds_highest:
-            self._groups[0].pointwise.record_term(k)
+            self.groups[0].pointwise.record_term(k)
         if self.algebraic is not None:
             term[self.algebraic] = self._values[0][self.algebraic]
         if following is None:
             return
-        for count, part in enumerate(following.reshape(self._top, -1), start=1):
-            np.multiply(self._values[count], factor, out=part)
-            if not self._uniform_order:
-                part[self._orders < count] = 0
+        for values, level in zip(self._values[1:], self.layout.levels(following), strict=True):
+            np.multiply(values, factor, out=level)
+        self.layout.clear_unused(following, derivative=1)
 
     def _correction(self, k: int, left_out: np.ndarray | None) -> np.ndarray:
         """Minus term k of the highest derivatives, from all equations but the marked ones."""
         started = perf_counter()
         self._residual[:] = 0
-        for group in self._groups:
+        for group in self.groups:
             group.add_term(k, group.lag, self._residual)
         if left_out is not None:
             self._residual[left_out] = 0
@@ -240,23 +265,29 @@ class FormSystem(System):
         for function in self.unknowns.derivatives if self.structure.matrix_varies else []:
             function.x.scatter_forward()
         self.inverse.factorise()
+        self._is_factorised = True
+
+    def _check_mass(self) -> None:
+        """Raises `UnsolvableMatrix` for a mass matrix that is singular, or plainly so."""
+        self._is_factorised = False
+        if self._needs_rate:
+            return self._factorise()
+        layout, matrices = self.layout, self.jacobians.constant_matrices(self._top)
+        probe = np.random.default_rng(0).uniform(1, 2, layout.size)
+        reach = sum(np.abs(matrices[k] @ (probe * (layout.orders == k))) for k in layout.by_order)
+        if on_any_rank(layout.comm, not np.isfinite(reach).all()):
+            raise UnsolvableMatrix("has entries that are not finite")
+        if on_any_rank(layout.comm, not np.all(reach, where=~self.boundary.fixed)):
+            raise UnsolvableMatrix("is singular")
 
     def _known_columns(self, lag: int) -> dict[int, np.ndarray]:
         if lag:
-            return {count: np.ones(self.size, bool) for count in range(self._top + 1 - lag)}
+            return {count: np.ones(self.layout.size, bool) for count in range(self._top + 1 - lag)}
         counts = range(self._top + self.boundary.varies)
         known = self.boundary.fixed | self._leading
-        return {count: (self._orders > count) | known for count in counts}
+        return {count: (self.layout.orders > count) | known for count in counts}
 
     def _norm(self) -> Norm:
-        structure = self.structure
-        names = {block: (b.field, structure.orders[block]) for block, b in structure.blocks.items()}
-        kinds = sorted(set(names.values()))
-        kind_of = structure.by_dof({block: kinds.index(name) for block, name in names.items()})
-        fields = [
-            np.flatnonzero(kind_of == index) + count * self.size
-            for index, (_, order) in enumerate(kinds)
-            for count in range(max(order, 1))
-        ]
-        scales = np.sqrt(dof_weights(structure.space, self.clock.scalariser, 2))
-        return Norm(np.tile(scales, self._top), fields, structure.space.mesh.comm)
+        layout = self.layout
+        scales = np.sqrt(dof_weights(layout.space, self.clock.scalariser, 2))
+        return Norm(layout.repeated(scales), layout.fields, layout.comm)

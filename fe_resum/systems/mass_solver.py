@@ -1,7 +1,9 @@
 """Solves a form's equations for the highest time derivatives, and keeps its constraints."""
 
 from collections.abc import Sequence
-from typing import Any, Protocol
+from typing import Protocol
+
+from mpi4py import MPI
 
 import numpy as np
 
@@ -14,13 +16,19 @@ from fe_resum.forms.time_orders import Structure
 from fe_resum.linalg.matrix import Matrix, summed
 from fe_resum.linalg.null_space import FluxBalance, FreeConstant
 from fe_resum.linalg.solver import LinearSolver, SolverSettings
+from fe_resum.numerics.rounding import SOLVE
 from fe_resum.parallel import on_any_rank
 
-_ROUNDING_DRIFT = 1e-13
+# Row sums this small beside the rows' entries are zero but for the rounding of an assembly.
+_NULL_LEVEL = 1e-10
 
 
 class Inverse(Protocol):
     """Acts on the stand-ins' owned entries. All methods are collective."""
+
+    @property
+    def free_constants(self) -> list[FreeConstant]:
+        """The multipliers that the factorisation found determined only up to a constant."""
 
     def factorise(self) -> None:
         """Assembles and factorises for the present data. May raise `UnsolvableMatrix`."""
@@ -56,7 +64,6 @@ class FormInverse:
 
     @property
     def free_constants(self) -> list[FreeConstant]:
-        """The multipliers that the factorisation found determined only up to a constant."""
         return [constant for constant, _ in self._free_constants or []]
 
     def matrix(self) -> Matrix:
@@ -135,12 +142,12 @@ class FormInverse:
         ):
             members = structure.by_dof({b: int(b == block) for b in structure.blocks}) == 1
             ones, magnitude = members.astype(float), matrix.absolute()
-            unseen = not has_drifted(matrix @ ones, magnitude @ ones, self._comm, 1e-10)
+            unseen = not has_drifted(matrix @ ones, magnitude @ ones, self._comm, _NULL_LEVEL)
             redundant = not has_drifted(
                 matrix.transposed_product(ones),
                 magnitude.transposed_product(ones),
                 self._comm,
-                1e-10,
+                _NULL_LEVEL,
             )
             if unseen and redundant:
                 means = dof_weights(structure.space, self._scalariser, 1)
@@ -149,7 +156,7 @@ class FormInverse:
 
 
 def has_drifted(
-    residual: np.ndarray, scale: np.ndarray, comm: Any, level: float = _ROUNDING_DRIFT
+    residual: np.ndarray, scale: np.ndarray, comm: MPI.Comm, level: float = SOLVE
 ) -> bool:
     """Whether a residual is more than the rounding error of terms of a given size. Collective."""
     local = np.abs(residual).max(initial=0.0), scale.max(initial=0.0)

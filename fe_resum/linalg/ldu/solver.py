@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 import scipy.sparse
 from petsc4py import PETSc
@@ -109,7 +111,7 @@ class DirectSolver:
         return self._solution
 
 
-def _separator(rows: scipy.sparse.csr_array, first: int, comm: Any) -> np.ndarray:
+def _separator(rows: scipy.sparse.csr_array, first: int, comm: MPI.Comm) -> np.ndarray:
     """Few unknowns, by global number, without which no rank's unknowns meet another's."""
     if comm.size == 1:
         return np.empty(0, int)

@@ -1,10 +1,10 @@
 """The terms of the shifted series, orthogonalised as they come."""
 
-from collections.abc import Hashable
 from typing import Protocol
 
 import numpy as np
 
+from fe_resum.methods.shifted.forcing import Load
 from fe_resum.numerics.norm import Norm
 
 _ROUNDING = 2e-15
@@ -24,7 +24,7 @@ class Resolvent(Protocol):
     def __call__(self, state: np.ndarray) -> np.ndarray:
         """`Z @ state`, as a new array."""
 
-    def response(self, load: Hashable) -> np.ndarray:
+    def response(self, load: Load) -> np.ndarray:
         """A backward Euler step of length `shift` from rest under a load, as a new array."""
 
     def weighted(self, state: np.ndarray) -> np.ndarray:
@@ -57,7 +57,7 @@ class KrylovBasis:
         self.algebraic_images = np.zeros((capacity, len(resolvent.algebraic)))
         self.inner: list[int] = []
         self.frontier: list[int] = []
-        self.lifts: dict[Hashable, int] = {}
+        self.lifts: dict[Load, int] = {}
         self._grams = np.zeros((len(norm.fields), capacity, capacity))
         self._measured = 0
 
@@ -66,7 +66,7 @@ class KrylovBasis:
         """How many more rows fit."""
         return len(self.vectors) - self.count
 
-    def lift(self, load: Hashable) -> int:
+    def lift(self, load: Load) -> int:
         """The row of a load's response; a new load takes two rows and two solves. Collective."""
         if load not in self.lifts:
             self.lifts[load] = row = self.count

@@ -1,24 +1,25 @@
 """The shifted summation: grows a Krylov basis until the projected solution is accurate."""
 
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
 from fe_resum.errors import StepFailure
+from fe_resum.methods.shifted.forcing import Load
 from fe_resum.methods.shifted.krylov import KrylovBasis
 from fe_resum.methods.shifted.projected import ProjectedFlow
+from fe_resum.numerics.chebyshev import ChebyshevGrid
 from fe_resum.numerics.norm import Tolerance
+from fe_resum.numerics.rounding import LONG_SUM, collapsed_step
 
 # A step is first made accurate from this fraction of its length on.
 WINDOW = 1 / 16
-_ROUNDING = 1e-14
 _LEAST_TERMS = 10
 _PLAIN, _PLAIN_DEGREE = 1e-2, 8
-_FRACTIONS = (chebyshev.chebpts2(17) + 1) / 2
-_TO_COEFFICIENTS = np.linalg.inv(chebyshev.chebvander(2 * _FRACTIONS - 1, len(_FRACTIONS) - 1))
+_GRID = ChebyshevGrid(2 * _PLAIN_DEGREE + 1)
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,7 @@ class LinearProblem:
 
     state: np.ndarray
     fixed: np.ndarray
-    loads: dict[Hashable, np.ndarray]
+    loads: dict[Load, np.ndarray]
     length: float
     tolerance: Tolerance
 
@@ -97,8 +98,8 @@ class Piece:
         allowed = self._problem.tolerance.allowed
         end = min(end, 8 * begin or end)  # so that the onset of a steady state is seen in time
         for _ in range(60):
-            samples = np.array([self._flow(begin + (end - begin) * s) for s in _FRACTIONS])
-            rows = _TO_COEFFICIENTS @ samples
+            samples = np.array([self._flow(begin + (end - begin) * s) for s in _GRID.fractions])
+            rows = _GRID.to_coefficients @ samples
             sizes = np.sqrt(np.abs(np.vecdot(rows @ self._grams, rows)))
             noticed = _PLAIN * sizes[:, 1:].max(axis=1) + allowed(sizes[:, 0])
             # Sizes from a Gram matrix have only half of the digits.
@@ -123,7 +124,7 @@ class Piece:
             allowed = (problem.tolerance.allowed(sizes) / np.sqrt(np.abs(gains))).min(axis=1)
             driven = np.abs(basis.images @ self._loads).sum(axis=1).max()
             size = np.linalg.norm(flow.weights[:, orthonormal], axis=1)
-            noise = _ROUNDING * np.maximum(size, max(driven, size[0]))
+            noise = LONG_SUM * np.maximum(size, max(driven, size[0]))
             excess = flow.errors / np.maximum(allowed, noise)[:, np.newaxis, np.newaxis]
             excess[~np.isfinite(sizes).all(axis=1)] = np.nan
             return np.where(np.abs(excess) < 1e20, excess, 1e20)
@@ -168,13 +169,14 @@ def _worst(excess: np.ndarray) -> np.ndarray:
     return np.linalg.norm(np.abs(excess).max(axis=1), axis=1)
 
 
-class ShiftedSum:
-    """A step's solution. Calls are collective, and must not depend on the rank.
+class ShiftedSolution:
+    """A step's `Solution`.
 
     The first instants after rough data hold modes that are gone by the step's end, and that
     need a smaller shift. They are computed only if they are asked for.
 
     Args:
+        start: The time at which the step starts.
         problem: The step's problem.
         piece: Its solution at the later times.
         new_basis: Gives an empty basis whose shift suits a horizon.
@@ -182,13 +184,16 @@ class ShiftedSum:
 
     def __init__(
         self,
+        start: float,
         problem: LinearProblem,
         piece: Piece,
         new_basis: Callable[[LinearProblem, float], KrylovBasis],
     ) -> None:
         self._problem, self._pieces, self._new_basis = problem, [piece], new_basis
+        self.start = start
 
-    def __call__(self, s: float, derivative: int = 0) -> np.ndarray:
+    def __call__(self, time: float, derivative: int = 0) -> np.ndarray:
+        s = time - self.start
         if s <= 0 and not derivative:
             return self._problem.state.copy()
         s = min(max(s, 0.0), self._pieces[0].last)
@@ -198,8 +203,12 @@ class ShiftedSum:
                     return piece(s, derivative)
             self._pieces.append(self._earlier_piece(s))
 
-    def reach(self, limit: float) -> float:
-        return min(limit, self._pieces[0].last)
+    def plain_until(self, begin: float, end: float) -> float:
+        """The last time up to `end` to which a few probes from `begin` on see all that happens."""
+        plain = self._pieces[0].plain_until(begin - self.start, end - self.start)
+        if plain >= end - self.start:
+            return end
+        return min(max(self.start + plain, begin + collapsed_step(begin)), end)
 
     def _earlier_piece(self, time: float) -> Piece:
         problem = self._problem

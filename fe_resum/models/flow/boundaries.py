@@ -1,22 +1,26 @@
 """Sorts a flow's boundary into walls and open parts."""
 
 from collections.abc import Sequence
-from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx import mesh as dolfinx_mesh
+from dolfinx.mesh import Mesh
+from ufl.classes import Expr
 
 from fe_resum.assembly.boundary_values import BoundaryData
 from fe_resum.assembly.state_layout import write
 from fe_resum.errors import OptionError
+from fe_resum.forms.expressions import Given
 from fe_resum.parallel import on_any_rank, raised_together
 
-OpenBoundary = tuple[np.ndarray, Any]
+type OpenBoundary = tuple[np.ndarray, Expr]
 
 
-def checked_facets(facets: Any, mesh: Any, name: str) -> np.ndarray:
+def checked_facets(facets: np.ndarray, mesh: Mesh, name: str) -> np.ndarray:
     """The owned ones among the user's boundary facets, of which there must be some. Collective."""
     exterior = exterior_facets(mesh)
     index_map = mesh.topology.index_map(mesh.topology.dim - 1)
@@ -38,7 +42,9 @@ def checked_facets(facets: Any, mesh: Any, name: str) -> np.ndarray:
     return facets
 
 
-def checked_open_boundaries(pairs: Sequence[Any] | None, mesh: Any) -> list[OpenBoundary]:
+def checked_open_boundaries(
+    pairs: Sequence[tuple[np.ndarray, Given]] | None, mesh: Mesh
+) -> list[OpenBoundary]:
     """The user's pairs as owned boundary facets and UFL; the later wins an overlap. Collective."""
     with raised_together(mesh.comm):
         try:
@@ -58,7 +64,7 @@ def checked_open_boundaries(pairs: Sequence[Any] | None, mesh: Any) -> list[Open
     return checked
 
 
-def check_open(boundaries: Sequence[OpenBoundary], permeable: np.ndarray, comm: Any) -> None:
+def check_open(boundaries: Sequence[OpenBoundary], permeable: np.ndarray, comm: MPI.Comm) -> None:
     """Refuses a pressure that would have no effect. Collective."""
     for index, (facets, _) in enumerate(boundaries):
         if not on_any_rank(comm, np.isin(facets, permeable).any()):
@@ -68,7 +74,7 @@ def check_open(boundaries: Sequence[OpenBoundary], permeable: np.ndarray, comm: 
             )
 
 
-def facet_measure(mesh: Any, parts: Sequence[np.ndarray]) -> ufl.Measure:
+def facet_measure(mesh: Mesh, parts: Sequence[np.ndarray]) -> ufl.Measure:
     """A measure whose subdomain i is the i-th of some disjoint arrays of boundary facets."""
     facets = np.concatenate([np.empty(0, np.int32), *parts])
     numbers = np.repeat(np.arange(len(parts), dtype=np.int32), [len(part) for part in parts])
@@ -77,7 +83,7 @@ def facet_measure(mesh: Any, parts: Sequence[np.ndarray]) -> ufl.Measure:
     return ufl.Measure("ds", mesh, subdomain_data=tags)
 
 
-def traction(boundaries: Sequence[OpenBoundary], test: Any, mesh: Any) -> Any:
+def traction(boundaries: Sequence[OpenBoundary], test: ufl.Argument, mesh: Mesh) -> ufl.Form:
     """The pressures' term in the momentum equation."""
     ds, normal = facet_measure(mesh, [facets for facets, _ in boundaries]), ufl.FacetNormal(mesh)
     return sum(p * ufl.dot(normal, test) * ds(i) for i, (_, p) in enumerate(boundaries))
@@ -102,7 +108,7 @@ def permeable_facets(space: fem.FunctionSpace, boundary: BoundaryData) -> np.nda
     return facets[(free_axes * normals).sum(axis=1) > 1e-8 * normals.sum(axis=1)]
 
 
-def exterior_facets(mesh: Any) -> np.ndarray:
+def exterior_facets(mesh: Mesh) -> np.ndarray:
     """The owned boundary facets. Collective."""
     dimension = mesh.topology.dim
     mesh.topology.create_connectivity(dimension - 1, dimension)

@@ -1,11 +1,10 @@
 """The force of a flow on a part of its boundary."""
 
-from typing import Any
-
 import numpy as np
 import ufl
 from dolfinx import fem
 
+from fe_resum.assembly.form_matrix import CompileOptions
 from fe_resum.assembly.state_layout import write
 from fe_resum.models.flow.boundaries import exterior_facets, facet_measure
 from fe_resum.models.flow.momentum import Momentum
@@ -29,7 +28,7 @@ class BoundaryForce:
         momentum: Momentum,
         p: fem.Function,
         facets: np.ndarray,
-        compile_options: dict[str, Any],
+        compile_options: CompileOptions,
     ) -> None:
         u, nu, space = momentum.u, momentum.nu, momentum.u.function_space
         mesh, dimension = space.mesh, len(u)

@@ -2,14 +2,13 @@
 
 from abc import ABC, abstractmethod
 from functools import partial
-from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from fe_resum.assembly.form_matrix import FormMatrix
+from fe_resum.assembly.form_matrix import CompileOptions, FormMatrix
 from fe_resum.assembly.tolerance import dof_weights
 from fe_resum.forms.bases import owned_size
 from fe_resum.linalg.matrix import Matrix, rows_of
@@ -36,21 +35,27 @@ class Projection(ABC):
         pressure_space: fem.FunctionSpace,
         closed: bool,
         settings: SolverSettings,
-        compile_options: dict[str, Any],
+        compile_options: CompileOptions,
     ) -> None:
         space = system.unknowns.space
         self._comm, self._settings = space.mesh.comm, settings
         self._boundary, self._jacobians = system.boundary, system.jacobians
-        self._velocity, self._rate = (f.x.array[: system.size] for f in system.unknowns.derivatives)
+        self._velocity, self._rate = (
+            f.x.array[: system.layout.size] for f in system.unknowns.derivatives
+        )
         self._free = ~system.boundary.fixed
         divergence = ufl.div(ufl.TrialFunction(space)) * ufl.TestFunction(pressure_space) * ufl.dx
         self._divergence_form = FormMatrix(divergence, compile_options)
         self.pressure = np.zeros(owned_size(pressure_space))
-        self.unloaded = np.zeros(system.size)
+        self.unloaded = np.zeros(system.layout.size)
         self._constant: FreeConstant | None = None
         self._means = (
             partial(dof_weights, pressure_space, system.clock.scalariser, 1) if closed else None
         )
+
+    @property
+    def free_constants(self) -> list[FreeConstant]:
+        return [] if self._constant is None else [self._constant]
 
     def factorise(self) -> None:
         self._divergence = self._divergence_form.matrix()

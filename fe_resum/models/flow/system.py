@@ -1,12 +1,11 @@
-"""The momentum equation with a projection, as a system for the continuation loop."""
-
-from collections.abc import Sequence
-from typing import Any
+"""The momentum equation with a projection, as a system for the time loop."""
 
 import numpy as np
 import ufl
 from dolfinx import fem
 
+from fe_resum.assembly.boundary_values import Conditions
+from fe_resum.assembly.form_matrix import CompileOptions
 from fe_resum.control.options import StepOptions
 from fe_resum.errors import MeshError, UnsupportedFormError
 from fe_resum.forms.bases import owned_size
@@ -24,13 +23,9 @@ class FlowSystem(FormSystem):
 
     Attributes:
         permeable: The owned boundary facets on which the normal velocity is free.
-        rate_divergence: What the projection left in the rate at the last `remember`.
+        rate_divergence: What the projection left in the rate at the last `observe`.
     """
 
-    stiffness_remedy = (
-        "Viscosity on the smallest cells sets it: try order=20 or a mesh without very small "
-        "cells; otherwise an implicit method is the better choice."
-    )
     inverse: Projection
 
     def __init__(
@@ -39,10 +34,10 @@ class FlowSystem(FormSystem):
         u: fem.Function,
         p: fem.Function,
         t: fem.Constant,
-        bcs: Sequence[Any] | None,
+        bcs: Conditions,
         options: StepOptions,
         settings: SolverSettings,
-        compile_options: dict[str, Any],
+        compile_options: CompileOptions,
     ) -> None:
         self._pressure_space = p.function_space
         super().__init__(form, u, t, None, bcs, options, settings, compile_options)
@@ -54,7 +49,7 @@ class FlowSystem(FormSystem):
         self.inverse = DarcyProjection(self, *self._projection_arguments)
         check_data(self.data, [p], u.function_space.mesh)
 
-    def start(self, time: float) -> None:
+    def start(self, time: float, *, needs_rate: bool = True) -> None:
         try:
             super().start(time)
         except UnsupportedFormError as error:
@@ -70,19 +65,13 @@ class FlowSystem(FormSystem):
 
     def rate(self, time: float, state: np.ndarray) -> np.ndarray:
         self.inverse.unloaded = state
-        return super().rate(time, state)
+        self._acceleration = super().rate(time, state)
+        return self._acceleration
 
-    @property
-    def acceleration(self) -> np.ndarray:
-        """The last rate."""
-        return self._origin[2][: self.size]
-
-    def remember(self) -> None:
-        """Notes that the state of the last rate is the one that the user's Functions hold."""
-
-    def has_rate_of(self, state: np.ndarray) -> bool:
-        """Whether the last rate, and so the pressure, belongs to this very array."""
-        return self._origin[1] is state
+    def observe(self, time: float, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The pressure and the acceleration in a state that the user's Functions will hold."""
+        self._evaluate(time, state)
+        return self.inverse.pressure, self._acceleration
 
     def tolerance(self, state: np.ndarray) -> Tolerance:
         # At rest under a force the velocity is all rounding error; the pressure gives its scale.

@@ -1,26 +1,25 @@
 """`LevelSet`: an interface carried by a flow."""
 
-import math
-from collections.abc import Generator
 from dataclasses import replace
 from time import perf_counter
-from typing import Any
+from typing import Unpack
 
 import basix
 import numpy as np
 from dolfinx import fem
 
 from fe_resum.assembly.state_layout import write
-from fe_resum.control.expansion import Segment
+from fe_resum.control.method import Segment
 from fe_resum.errors import OptionError
 from fe_resum.forms.bases import owned_size
+from fe_resum.forms.expressions import Given
 from fe_resum.models.level_set.contour import Contour, ContourFinder
 from fe_resum.models.level_set.distance import make_signed_distance
 from fe_resum.models.level_set.transport import Transport
-from fe_resum.observers.step import Step
 from fe_resum.steppers.arguments import check_state
+from fe_resum.steppers.hooks import Hooks
+from fe_resum.steppers.options import Options
 from fe_resum.steppers.stepper import Stepper
-from fe_resum.summation.protocol import Summation
 
 # Root mean square of |grad phi| - 1 on the interface, below which a step's end is left alone.
 _SLOPE_SLACK = 0.02
@@ -46,88 +45,72 @@ class LevelSet(Stepper):
         phi: fem.Function,
         t: fem.Constant,
         *,
-        velocity: Any,
-        inflow: Any = None,
+        velocity: Given,
+        inflow: Given | None = None,
         reinitialize: bool = False,
-        summation: str | Summation = "pade",
-        order: int | None = None,
-        rtol: float = 1e-6,
-        atol: float | None = None,
-        max_step: float = math.inf,
-        petsc_options: dict[str, Any] | None = None,
-        petsc_options_prefix: str = "fe_resum_",
-        jit_options: dict[str, Any] | None = None,
+        **options: Unpack[Options],
     ) -> None:
         started = perf_counter()
         check_state(phi, t)
         _check_space(phi)
+        transport = Transport(phi, t, velocity, inflow, options.get("jit_options"))
+        transport.follow_velocity()
+        super().__init__(transport.form, phi, t, **options)
         self._finder = ContourFinder(phi.function_space)
-        self._work = fem.Function(phi.function_space)
-        self._reinitializes = reinitialize
-        self._transport = Transport(phi, t, velocity, inflow, jit_options)
-        self._transport.follow_velocity()
-        super().__init__(
-            self._transport.form,
-            phi,
-            t,
-            summation=summation,
-            order=order,
-            rtol=rtol,
-            atol=atol,
-            max_step=max_step,
-            petsc_options=petsc_options,
-            petsc_options_prefix=petsc_options_prefix,
-            jit_options=jit_options,
-        )
+        work = phi.copy() if reinitialize else None
+        self._stage.hooks = _Hooks(transport, self._finder, work, self._system.autonomous)
         self.stats.setup_time = perf_counter() - started
 
     def inside_measure(self) -> float:
         """The area, or in 3D the volume, where `phi` is negative now. Collective."""
-        return sum(self._comm.allgather(self._contour(self._u).inside))
+        return sum(self._comm.allgather(_contour(self._finder, self._u).inside))
 
     def interface_measure(self) -> float:
         """The length, or in 3D the area, of the interface now. Collective."""
-        return sum(self._comm.allgather(float(self._contour(self._u).sizes.sum())))
+        return sum(self._comm.allgather(float(_contour(self._finder, self._u).sizes.sum())))
 
     def reinitialize(self) -> None:
         """Makes `phi` the signed distance to its interface, if it has one. Collective."""
-        make_signed_distance(self._u, self._contour(self._u))
+        make_signed_distance(self._u, _contour(self._finder, self._u))
 
-    def _contour(self, phi: fem.Function) -> Contour:
-        phi.x.scatter_forward()
-        return self._finder(phi.x.array)
 
-    def _take_up_changes(self) -> None:
-        if self._watch.changes():
+class _Hooks(Hooks):
+    """Keeps the penalty in step with the velocity; and, given a work Function, `phi` a distance."""
+
+    def __init__(
+        self, transport: Transport, finder: ContourFinder, work: fem.Function | None, steady: bool
+    ) -> None:
+        self._transport, self._finder, self._work, self._steady = transport, finder, work, steady
+
+    def before_update(self) -> None:
+        self._transport.follow_velocity()
+
+    def after_step(self) -> None:
+        if not self._steady:
             self._transport.follow_velocity()
-            super()._take_up_changes()
 
-    def _follow(self, segment: Segment, *others: Any) -> Generator[Step | float, None, bool]:
-        if self._reinitializes:
-            segment = self._reinitialized(segment)
-        stopped = yield from super()._follow(segment, *others)
-        if not self._system.autonomous:
-            self._transport.follow_velocity()
-            super()._take_up_changes()
-        return stopped
-
-    def _reinitialized(self, segment: Segment) -> Segment:
-        write(segment.end_state, self._work)
-        contour = self._contour(self._work)
+    def amended(self, segment: Segment) -> Segment:
+        if (work := self._work) is None:
+            return segment
+        write(segment.end_state, work)
+        contour, space = _contour(self._finder, work), work.function_space
         departures = np.linalg.norm(contour.gradients, axis=1) - 1
         excess = contour.sizes @ (departures**2 - _SLOPE_SLACK**2)
-        if sum(self._comm.allgather(excess)) <= 0:
+        if sum(space.mesh.comm.allgather(excess)) <= 0:
             return segment
-        make_signed_distance(self._work, contour)
-        state = self._work.x.array[: owned_size(self._work.function_space)].copy()
-        self._loop.restart(segment.t_end, state)
-        return replace(segment, end_state=state)
+        make_signed_distance(work, contour)
+        return replace(segment, end_state=work.x.array[: owned_size(space)].copy())
 
-    def _checkpointed_scalars(self) -> dict[str, float]:
-        return super()._checkpointed_scalars() | {"slowness": float(self._transport.slowness)}
+    def checkpoint_scalars(self) -> dict[str, float]:
+        return {"slowness": float(self._transport.slowness)}
 
-    def _loaded(self, scalars: dict[str, float]) -> None:
+    def after_load(self, scalars: dict[str, float]) -> None:
         self._transport.slowness.value = scalars.get("slowness", 0.0)
+
+
+def _contour(finder: ContourFinder, phi: fem.Function) -> Contour:
+    phi.x.scatter_forward()
+    return finder(phi.x.array)
 
 
 def _check_space(phi: fem.Function) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-import fe_resum.jets.arrays  # noqa: F401  (fills in the rules of array functions)
+import fe_resum.ode.tracing.array_functions  # noqa: F401  (fills in their rules)
 from fe_resum.errors import OptionError, UnsupportedFormError
 from fe_resum.jets.graph import Graph, Node, ancestry, evaluate
 from fe_resum.ode.tracing.array import Traced, lift, refuse

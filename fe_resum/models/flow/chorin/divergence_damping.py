@@ -7,9 +7,9 @@ import ufl
 from dolfinx import fem
 
 from fe_resum.assembly.changes import Changes
-from fe_resum.assembly.form_matrix import FormMatrix
+from fe_resum.assembly.form_matrix import CompileOptions, FormMatrix
 from fe_resum.assembly.state_layout import write
-from fe_resum.control.expansion import Expansion
+from fe_resum.control.method import Solution
 from fe_resum.forms.expressions import contains
 from fe_resum.linalg.matrix import Matrix
 from fe_resum.linalg.solver import LinearSolver
@@ -17,8 +17,14 @@ from fe_resum.models.flow.momentum import Momentum
 from fe_resum.parallel import greatest
 from fe_resum.systems.form_system import FormSystem
 
+# Enough for the eigenvalue to a few percent, and for the time of a change to nine digits.
 _POWER_ITERATIONS, _BISECTIONS = 20, 30
+# Of speed over node spacing. A higher feedback would shorten the steps.
 _SHARE = 0.6
+# A raised rate stays until the flow has slowed this much, so that it cannot flicker.
+_HYSTERESIS = 3
+# A change of rate leaves a step at least this fraction of its length.
+_LEAST_FRACTION = 1e-3
 # A step ends this far past a threshold, so that its own error cannot put it before.
 _OVERSHOOT = 1e-4
 
@@ -32,7 +38,11 @@ class FeedbackRule:
     """
 
     def __init__(
-        self, system: FormSystem, momentum: Momentum, t: fem.Constant, compile_options: dict
+        self,
+        system: FormSystem,
+        momentum: Momentum,
+        t: fem.Constant,
+        compile_options: CompileOptions,
     ) -> None:
         self._system, self._space = system, system.unknowns.space
         self._mesh = mesh = self._space.mesh
@@ -67,27 +77,25 @@ class FeedbackRule:
         """The rate from a state on."""
         return self._level(present, self._demand(time, state))
 
-    def first_change(self, present: float, expansion: Expansion) -> float:
-        """The time up to which the present rate and the expansion both hold."""
+    def first_change(self, present: float, solution: Solution, start: float, late: float) -> float:
+        """The time up to which the present rate holds along a solution; at most `late`."""
 
         def has_changed(time: float) -> bool:
-            demand = self._demand(time, expansion(time))
+            demand = self._demand(time, solution(time))
             near = demand * (1 - _OVERSHOOT), demand * (1 + _OVERSHOOT)
             return all(self._level(present, value) != present for value in near)
 
-        start, late = expansion.start, expansion.valid_until
         if not has_changed(late):
             return late
         # Without viscosity, a flow that starts from rest passes ever closer thresholds.
-        early = start + 1e-3 * (late - start)
+        early = start + _LEAST_FRACTION * (late - start)
         for _ in range(_BISECTIONS):
             middle = (early + late) / 2
             early, late = (early, middle) if has_changed(middle) else (middle, late)
         return late
 
     def _level(self, present: float, demand: float) -> float:
-        # A raised rate stays until the flow has slowed a good deal, so that it cannot flicker.
-        if not math.isfinite(demand) or max(demand, self._least) <= present <= 3 * demand:
+        if not math.isfinite(demand) or max(demand, self._least) <= present <= _HYSTERESIS * demand:
             return present
         if demand <= self._least:
             return self._least
@@ -95,7 +103,7 @@ class FeedbackRule:
         return unit * 2.0 ** math.ceil(math.log2(demand / unit))
 
     def _demand(self, time: float, state: np.ndarray) -> float:
-        velocity = state[: self._system.size]
+        velocity = state[: self._system.layout.size]
         rates = np.abs(velocity) * self._inverse_lengths
         if self._viscosity is not None:
             write(velocity, self._u)

@@ -1,21 +1,22 @@
 """Chorin's split of each term, and the feedback that keeps it from drifting."""
 
-from typing import Any
-
 import numpy as np
 import ufl
 from dolfinx import fem
 
 from fe_resum.assembly.boundary_values import BoundaryData
-from fe_resum.assembly.form_matrix import FormMatrix
+from fe_resum.assembly.form_matrix import CompileOptions, FormMatrix
 from fe_resum.linalg.matrix import Matrix
 from fe_resum.linalg.solver import LinearSolver, SolverSettings
 from fe_resum.models.flow.projections import Projection
+from fe_resum.numerics.rounding import FEW_OPERATIONS
 from fe_resum.systems.form_system import FormSystem
 from fe_resum.systems.mass_solver import has_drifted
 
+# The exact projection usually takes 10 to 30.
 _MOST_ITERATIONS = 200
-_ROUNDING = 1e-15
+# A direction in which the velocities respond less than this is out of their reach.
+_UNREACHABLE = 1e-8
 # Stronger feedback than these give would shorten the steps.
 _MEMORY_GAIN = 0.1
 _OUTLET_MARGIN = 4.0
@@ -45,7 +46,7 @@ class ChorinProjection(Projection):
         pressure_space: fem.FunctionSpace,
         closed: bool,
         settings: SolverSettings,
-        compile_options: dict[str, Any],
+        compile_options: CompileOptions,
         open_pressure: BoundaryData,
     ) -> None:
         super().__init__(system, pressure_space, closed, settings, compile_options)
@@ -160,7 +161,7 @@ class ChorinProjection(Projection):
         total_source, source = np.zeros((2, len(residual)))
         potential, previous = np.zeros(len(residual)), np.inf
         for _ in range(_MOST_ITERATIONS):
-            if not has_drifted(residual, scale, self._comm, _ROUNDING):
+            if not has_drifted(residual, scale, self._comm, FEW_OPERATIONS):
                 break
             self._settings.stats.solves += 1
             pressure, correction = self._split(residual)
@@ -170,7 +171,7 @@ class ChorinProjection(Projection):
             direction = weight * direction - correction
             change = self._removable(self._divergence @ direction)
             curvature = self._comm.allreduce(change @ potential)
-            if not curvature > 1e-8 * product > 0:  # what is left is out of the velocities' reach
+            if not curvature > _UNREACHABLE * product > 0:
                 break
             total += product / curvature * direction
             total_source += product / curvature * source

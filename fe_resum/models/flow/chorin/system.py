@@ -10,18 +10,17 @@ from ufl.classes import GeometricFacetQuantity
 from fe_resum.assembly.boundary_values import BoundaryData
 from fe_resum.assembly.changes import Changes
 from fe_resum.assembly.dirichlet import dirichletbc
-from fe_resum.control.expansion import Expansion, Point
+from fe_resum.control.method import Solution
 from fe_resum.forms.bases import owned_size
 from fe_resum.forms.expressions import contains
 from fe_resum.forms.refusals import refusal
-from fe_resum.methods.series import SeriesExpander
 from fe_resum.models.flow.boundaries import OpenBoundary
 from fe_resum.models.flow.chorin.divergence_damping import FeedbackRule
 from fe_resum.models.flow.chorin.projection import ChorinProjection
 from fe_resum.models.flow.momentum import Momentum
 from fe_resum.models.flow.projections import JUMP
 from fe_resum.models.flow.system import FlowSystem
-from fe_resum.numerics.norm import Norm, Tolerance
+from fe_resum.numerics.norm import Norm
 from fe_resum.systems.mass_solver import has_drifted
 
 
@@ -69,7 +68,7 @@ class ChorinSystem(FlowSystem):
         self._remembered = np.zeros(owned_size(space))
         self._starting = True
 
-    def start(self, time: float) -> None:
+    def start(self, time: float, *, needs_rate: bool = True) -> None:
         super().start(time)
         if self.rule is not None:
             self.rule.measure(self.inverse.mass_solver, Changes.everything())
@@ -77,14 +76,16 @@ class ChorinSystem(FlowSystem):
     def read_state(self) -> np.ndarray:
         return np.concatenate([super().read_state(), self._remembered])
 
-    def remember(self) -> None:
-        self._remembered = self._origin[1][self.size :]
-        self.rate_divergence = self.inverse.rate_divergence(self.acceleration)
+    def observe(self, time: float, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        pressure, acceleration = super().observe(time, state)
+        self._remembered = self._evaluated_memory
+        self.rate_divergence = self.inverse.rate_divergence(acceleration)
+        return pressure, acceleration
 
     def update(self, changes: Changes, time: float) -> None:
         super().update(changes, time)
         self.inverse.open_pressure.update(changes)
-        self.inverse.unprojected |= changes.affect(self.outputs)
+        self.inverse.unprojected |= changes.affect(self.layout.functions)
         self._starting = True
         if self.rule is not None:
             self.rule.measure(self.inverse.mass_solver, changes)
@@ -98,14 +99,20 @@ class ChorinSystem(FlowSystem):
         self._starting |= changed
         return changed
 
+    def holds_until(self, solution: Solution, start: float, end: float) -> float:
+        if self.rule is None:
+            return end
+        with np.errstate(over="ignore", invalid="ignore"):
+            return self.rule.first_change(self.inverse.feedback, solution, start, end)
+
     def switch_values(self, time: float, state: np.ndarray) -> np.ndarray:
         values = super().switch_values(time, state)
         self.inverse.open_pressure.expand(0)
         return np.concatenate([values, *self.inverse.open_pressure.switch_values()])
 
     def rate(self, time: float, state: np.ndarray) -> np.ndarray:
-        velocity, split = state[: self.size], self.inverse
-        split.memory = memory = state[self.size :]
+        velocity, split = state[: self.layout.size], self.inverse
+        split.memory = memory = state[self.layout.size :]
         if self._starting:
             self._starting = False
             self._load(time, velocity)
@@ -117,7 +124,7 @@ class ChorinSystem(FlowSystem):
                 super().rate(time, velocity)
                 memory += split.missing_memory(self.rate_divergence)
         rate = np.concatenate([super().rate(time, velocity), split.memory_rate])
-        self._origin = time, state, rate
+        self._evaluated, self._evaluated_memory = state, memory
         return rate
 
     def _advance(
@@ -125,9 +132,9 @@ class ChorinSystem(FlowSystem):
     ) -> None:
         if k == 0 or following is None:
             return super()._advance(k, term, following, factor)
-        self.inverse.memory = term[self.size :]
-        super()._advance(k, term, following[: self.size], factor)
-        following[self.size :] = factor * self.inverse.memory_rate
+        self.inverse.memory = term[self.layout.size :]
+        super()._advance(k, term, following[: self.layout.size], factor)
+        following[self.layout.size :] = factor * self.inverse.memory_rate
 
     def _norm(self) -> Norm:
         # The memory matters only through the velocity's rate, which each step's check sees.
@@ -135,16 +142,3 @@ class ChorinSystem(FlowSystem):
         return Norm(
             np.pad(norm.scales, (0, owned_size(self._pressure_space))), norm.fields, norm.comm
         )
-
-
-class ChorinExpander(SeriesExpander):
-    """Ends each expansion where the feedback changes."""
-
-    _system: ChorinSystem
-
-    def __call__(self, point: Point, tolerance: Tolerance, span: float) -> Expansion:
-        expansion, rule = super().__call__(point, tolerance, span), self._system.rule
-        if rule is not None and self._options.fixed_step is None:
-            with np.errstate(over="ignore", invalid="ignore"):
-                expansion.valid_until = rule.first_change(self._system.inverse.feedback, expansion)
-        return expansion

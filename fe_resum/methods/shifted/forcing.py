@@ -1,20 +1,19 @@
 """A linear form's sources and boundary data over a step, as a few vectors times polynomials."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import compress
 
 import numpy as np
-from numpy.polynomial import chebyshev
 
 from fe_resum.assembly.boundary_values import BoundaryData
 from fe_resum.assembly.point_terms import PointwiseTerms
 from fe_resum.assembly.time_table import Clock
+from fe_resum.numerics.chebyshev import ChebyshevGrid
 from fe_resum.numerics.norm import Norm
 from fe_resum.numerics.rounding import collapsed_step
 
-_NODES = chebyshev.chebpts1(32)
-_TO_COEFFICIENTS = np.linalg.inv(chebyshev.chebvander(_NODES, len(_NODES) - 1))
+_GRID = ChebyshevGrid(32, with_ends=False)
 _ROUNDING = 4e-15
 _MOST_KEPT = 8
 
@@ -51,7 +50,7 @@ class Forcing:
 
     def __call__(
         self, start: float, length: float, accuracy: float
-    ) -> tuple[dict[Hashable, np.ndarray], float]:
+    ) -> tuple[dict[Load, np.ndarray], float]:
         """Each load's Chebyshev coefficients, and the time they hold for: at most `length`."""
         products = [pair for source in self._sources for pair in source.loads.items()]
         present = self._norm.gathered([vector.any() for _, vector in products]).any(axis=0)
@@ -80,7 +79,7 @@ class Forcing:
             if length < collapsed_step(start):
                 return {}, 0.0
 
-        loads: dict[Hashable, np.ndarray] = {}
+        loads: dict[Load, np.ndarray] = {}
         cuts = np.maximum(_ROUNDING * scales, tails)
         kept = [
             part[: np.flatnonzero(size >= cut)[-1] + 1]
@@ -96,12 +95,12 @@ class Forcing:
     def _coefficients(self, start: float, length: float, rows: list[int]) -> list[np.ndarray]:
         """The coefficients of each clock row, then of each kind of sampled data."""
         clock, boundary = self._clock, self._boundary
-        nodes = _NODES if clock.depends_on_time else np.zeros(1)
+        nodes = _GRID.fractions if clock.depends_on_time else np.array([0.5])
         widths = [self._size if k is None else len(boundary.positions) for k in self._sampled]
         parts = [np.zeros((len(nodes), width)) for width in [1] * len(rows) + widths]
         with np.errstate(all="ignore"):
             for index, node in enumerate(nodes):
-                clock.set(start + length * (node + 1) / 2, 1.0, 1)
+                clock.set(start + length * node, 1.0, 1)
                 if boundary.varies or not index:
                     boundary.expand(1)
                 for row, part in zip(rows, parts, strict=False):
@@ -111,13 +110,13 @@ class Forcing:
                         part[index] = boundary.term(0, fixes)
                     for source in self._sources if fixes is None else []:
                         source.add_kernel_term(0, part[index])
-            return [_TO_COEFFICIENTS @ part for part in parts] if len(nodes) > 1 else parts
+            return [_GRID.to_coefficients @ part for part in parts] if len(nodes) > 1 else parts
 
     def _compressed(
         self, fixes: int | None, coefficients: np.ndarray, least: float
-    ) -> dict[Hashable, np.ndarray]:
+    ) -> dict[Load, np.ndarray]:
         """Gram-Schmidt with pivoting, starting from the last step's loads if they were few."""
-        found: dict[Hashable, np.ndarray] = {}
+        found: dict[Load, np.ndarray] = {}
         waiting = self._sampled[fixes] if len(self._sampled[fixes]) <= _MOST_KEPT else []
         self._sampled[fixes] = []
         for _ in range(len(waiting) + len(coefficients)):

@@ -1,20 +1,20 @@
 """The matrices of a linear form, and their factorised backward Euler step."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from fe_resum.linalg.matrix import Matrix, summed
 from fe_resum.linalg.null_space import FreeConstant
 from fe_resum.linalg.solver import LinearSolver, SolverSettings
+from fe_resum.methods.shifted.forcing import Load
 from fe_resum.parallel import on_any_rank
 
 # The best ratio of a step to its shift, for about eight digits.
 STEP_IN_SHIFTS = 24
 
 
-class Pencil:
+class LinearPencil:
     """`sum_k matrices[k] @ (k-th derivative of u)`. It never changes, so old steps may keep it.
 
     Args:
@@ -91,7 +91,7 @@ class Pencil:
 class ShiftedInverse:
     """A backward Euler step of one length. Making it may raise `UnsolvableMatrix`."""
 
-    def __init__(self, pencil: Pencil, shift: float) -> None:
+    def __init__(self, pencil: LinearPencil, shift: float) -> None:
         self.pencil, self.shift = pencil, shift
         self.algebraic = np.flatnonzero(pencil.orders == 0)
         self._fixed = np.flatnonzero(pencil.fixed)
@@ -115,7 +115,7 @@ class ShiftedInverse:
             right_side += matrices[1] @ value
         return self._with_velocity(self._solved(right_side), known)
 
-    def response(self, load: Any) -> np.ndarray:
+    def response(self, load: Load) -> np.ndarray:
         """The step from rest under one load."""
         matrices, size = self.pencil.matrices, len(self.pencil.fixed)
         if load.fixes is None:

@@ -1,0 +1,68 @@
+"""The options that all steppers share."""
+
+from dataclasses import dataclass, fields
+from typing import TypedDict
+
+from dolfinx import fem
+
+from fe_resum.assembly.form_matrix import CompileOptions, CompilerFlags
+from fe_resum.control.options import StepOptions
+from fe_resum.errors import OptionError
+from fe_resum.linalg.solver import PetscOptions, SolverSettings, solver_settings
+from fe_resum.numerics.statistics import Statistics
+from fe_resum.parallel import raised_together
+from fe_resum.summation.protocol import Summation
+
+
+class Options(TypedDict, total=False):
+    """The keywords. `Stepper` says what each means."""
+
+    summation: str | Summation
+    order: int | None
+    rtol: float
+    atol: float | None
+    max_step: float
+    fixed_step: float | None
+    criterion: str
+    petsc_options: PetscOptions | None
+    petsc_options_prefix: str
+    form_compiler_options: CompilerFlags | None
+    jit_options: CompilerFlags | None
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The options, checked and sorted by what reads them."""
+
+    summation: str | Summation
+    steps: StepOptions
+    solver: SolverSettings
+    compiler: CompileOptions
+
+
+def checked_settings(u: fem.Function, options: Options) -> Settings:
+    """Settings that are valid and the same on every rank; unlike ones would hang. Collective."""
+    comm = u.function_space.mesh.comm
+    with raised_together(comm):
+        for name in sorted(options.keys() - Options.__optional_keys__):
+            known = ", ".join(Options.__annotations__)
+            raise TypeError(
+                f"Got an unexpected keyword argument {name!r}. The options are {known}."
+            )
+        names = {field.name for field in fields(StepOptions)}
+        steps = StepOptions(**{k: v for k, v in options.items() if k in names})  # type: ignore[arg-type]
+    if any(other != steps for other in comm.allgather(steps)):
+        raise OptionError(
+            "The step options differ between ranks. Give every rank the same; reduce a value "
+            "such as the smallest cell size over the ranks first."
+        )
+    prefix = options.get("petsc_options_prefix", "fe_resum_")
+    return Settings(
+        options.get("summation", "pade"),
+        steps,
+        solver_settings(u, options.get("petsc_options"), prefix, Statistics()),
+        CompileOptions(
+            form_compiler_options=options.get("form_compiler_options"),
+            jit_options=options.get("jit_options"),
+        ),
+    )

@@ -1,0 +1,87 @@
+"""Keeps the user's objects and the time loop in step with each other."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+from dolfinx import fem
+
+from fe_resum.assembly.changes import Changes, Watch
+from fe_resum.control.continuation import Continuation
+from fe_resum.control.method import Segment
+from fe_resum.steppers.arguments import agreed
+from fe_resum.steppers.hooks import Hooks
+from fe_resum.systems.form_system import FormSystem
+
+
+class Stage:
+    """Shows states in `u` and `t`, and takes up what the user changes. All is collective.
+
+    Attributes:
+        hooks: The model's.
+        time: The time that was last shown or taken up.
+        restarts: How often the loop has been started afresh.
+    """
+
+    def __init__(self, system: FormSystem, t: fem.Constant, loop: Continuation) -> None:
+        self._system, self._t, self._loop = system, t, loop
+        self._layout = layout = system.layout
+        self._shown = [*layout.functions, t]
+        self._watch = Watch(layout.mesh, [*self._shown, *system.data])
+        self.hooks = Hooks()
+        self.time = agreed(layout.comm, t.value, "t")
+        self.restarts = 0
+        self._restart()
+
+    def changes(self) -> Changes:
+        """What the user has changed and the run has not yet taken up."""
+        return self._watch.changes()
+
+    def show(self, time: float, state: np.ndarray, segment: Segment | None = None) -> None:
+        """Puts a state into the user's objects."""
+        self.hooks.on_show(time, state, segment)
+        self._layout.write(state)
+        self._t.value = self.time = time
+        self._watch.accept(self._shown)
+
+    def show_within(self, segment: Segment, time: float) -> None:
+        """Puts a step's state at a time into the user's objects."""
+        self.show(
+            time, segment.end_state if time == segment.t_end else segment.state(time), segment
+        )
+
+    def take_up_changes(self) -> None:
+        """Restarts the loop from the user's objects, if any of them has changed."""
+        if not self._watch.changes():
+            return
+        self.hooks.before_update()
+        changes = self._watch.changes()
+        self.time = agreed(self._layout.comm, self._t.value, "t")
+        self._watch.distrust(changes)  # a failed update leaves the system half changed
+        self._system.update(changes, self.time)
+        self._watch.accept()
+        self._restart()
+
+    def resume(self) -> None:
+        """Has the loop go on from what the user's objects hold, even inside its last step."""
+        self.take_up_changes()
+        if self.time != self._loop.time:
+            self._restart()
+
+    @contextmanager
+    def changes_set_aside(self, changes: Changes) -> Iterator[None]:
+        """Lets the block show states, and then puts the user's changed `u` and `t` back."""
+        changed = [(f, f.x.array.copy()) for f in self._layout.functions if f in changes.items]
+        time = float(self._t.value)
+        try:
+            yield
+        finally:
+            for function, values in changed:
+                function.x.array[:] = values
+            self._t.value = time
+            self._watch.distrust(changes)
+
+    def _restart(self) -> None:
+        self.restarts += 1
+        self.hooks.after_restart()
+        self._loop.restart(self.time, self._system.read_state())
