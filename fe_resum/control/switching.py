@@ -40,7 +40,7 @@ class SwitchWalk:
         first = float(self._expansion.tolerance.norm.gathered(np.array(first)).min())
         if first == np.inf:
             return []
-        inserted = begin + (end - begin) * np.append(self._between_changes(values), first)
+        inserted = begin + (end - begin) * np.append(self._at_and_between_changes(values), first)
         last_before = times[first > PROBES][-1]
         return [last_before, *(t for t in np.union1d(times, inserted) if last_before < t <= end)]
 
@@ -69,8 +69,8 @@ class SwitchWalk:
                 break
         return best
 
-    def _between_changes(self, values: np.ndarray) -> np.ndarray:
-        """Fractions between close changes: one may open a window that the next one closes."""
+    def _at_and_between_changes(self, values: np.ndarray) -> np.ndarray:
+        """Fractions inside any narrow window: between two changes, or at the kink of an `abs`."""
         cells, entries = np.nonzero(np.sign(values[:-1]) * np.sign(values[1:]) < 0)
         # Entries that are alike but for rounding need only one search.
         with np.errstate(all="ignore"):
@@ -82,7 +82,7 @@ class SwitchWalk:
         ]
         roots = np.unique(self._expansion.tolerance.norm.gathered(roots).round(_SAME_DIGITS))
         roots = roots[roots < np.inf][:_FEW_CHANGES]
-        return (roots[:-1] + roots[1:]) / 2
+        return np.append(roots, (roots[:-1] + roots[1:]) / 2)
 
     def _switch_values(self, time: float) -> np.ndarray:
         return self._system.switch_values(time, self._expansion(time))

@@ -151,9 +151,10 @@ def test_switch_that_goes_on_and_off_within_a_step(summation, width):
 
 
 @pytest.mark.parametrize("width", [0.1, 1e-6])
-def test_narrow_window_in_the_state(width):
+@pytest.mark.parametrize("centre", [1.01, 3.3, 3.31, 5.123])
+def test_narrow_window_in_the_state(width, centre):
     def f(t, y):
-        return [1, np.where(abs(y[0] - 3.3) < width, 1 / width, 0)]
+        return [1, np.where(abs(y[0] - centre) < width, 1 / width, 0)]
 
     assert solve(f, (0, 10), [0, 0]).y[1, -1] == pytest.approx(2, rel=1e-5)
 
