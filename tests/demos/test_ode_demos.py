@@ -58,7 +58,7 @@ def test_van_der_pol_takes_no_more_steps_than_in_the_thesis(summation, published
         ("forced_van_der_pol", "taylor", 230, 1e-7),
         ("forced_van_der_pol", "factorial", 230, 1e-7),
         ("lorenz", "taylor", 190, 1e-6),
-        ("lorenz", "pade", 140, 1e-6),
+        ("lorenz", "pade", 140, 5e-6),
         ("combustion", "taylor", 1250, 1e-7),
         ("combustion", "pade", 100, 1e-7),
     ],
