@@ -7,6 +7,7 @@ import scipy.sparse
 import ufl
 from dolfinx import fem
 from dolfinx.fem import petsc
+from petsc4py import PETSc
 
 from fe_resum.assembly.changes import Changes
 from fe_resum.forms.bases import owned_size
@@ -34,6 +35,7 @@ class FormMatrix:
         self._form = fem.form(form, **compile_options)
         trial_space = form.arguments()[1].ufl_function_space()
         self._comm, self._columns = trial_space.mesh.comm, owned_size(trial_space)
+        self._whole: PETSc.Mat | None = None
 
     def is_stale(self, changes: Changes) -> bool:
         """Whether the changes alter the matrix."""
@@ -53,6 +55,16 @@ class FormMatrix:
         for item in (whole, left, right):
             item.destroy()
         return rows
+
+    def refilled(self) -> scipy.sparse.csr_array:
+        """This rank's rows with their stored zeros, so always on one pattern. Collective."""
+        if self._whole is None:
+            self._whole = petsc.create_matrix(self._form)
+        self._whole.zeroEntries()
+        petsc.assemble_matrix(self._whole, self._form).assemble()
+        starts, columns, values = self._whole.getValuesCSR()
+        shape = len(starts) - 1, self._whole.getSize()[1]
+        return scipy.sparse.csr_array((values, columns, starts), shape)
 
     def matrix(
         self, kept_rows: np.ndarray | None = None, kept_columns: np.ndarray | None = None

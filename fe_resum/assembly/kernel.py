@@ -16,6 +16,9 @@ from fe_resum.jets.graph import Node
 from fe_resum.jets.layout import Place
 from fe_resum.jets.program import Program, Tape
 
+# Estimated nanoseconds at each point: for a basis function, an instruction, and a stored number.
+_BASIS_WORK, _INSTRUCTION_WORK, _HISTORY_WORK = 0.25, 0.5, 0.6
+
 
 class PointKernel:
     """The series of some nodes at every point, each term of the unknown evaluated once.
@@ -61,12 +64,20 @@ class PointKernel:
                 if factor.varies or tape is program.first_tape
             )
             self._kernels.append(self._kernel(tape, inputs, outputs))
+            tables = sum(s.table_count * s.functions for s in (*inputs, *outputs))
+            self._point_work = _BASIS_WORK * tables + _INSTRUCTION_WORK * tape.length
         self.update(Changes.everything())
 
     @property
     def has_switches(self) -> bool:
         """Whether any branch is chosen point by point."""
         return bool(self._switches)
+
+    def work(self, k: float) -> float:
+        """Estimated nanoseconds for term k."""
+        layout, points = self._program.layout, len(self._points.weights) * LANES
+        stored = layout.fixed_size + (k + 1) * layout.term_size
+        return len(self._points.rows) * (points * self._point_work + _HISTORY_WORK * stored)
 
     def update(self, changes: Changes) -> None:
         """Evaluates again the fixed data that depend on what changed."""

@@ -92,6 +92,10 @@ class PointwiseTerms:
         """Whether there is more than those."""
         return bool(self._kernels)
 
+    def work(self, k: float) -> float:
+        """Estimated nanoseconds for term k on this rank."""
+        return sum(kernel.work(k) for kernel in self._kernels)
+
     def update(self, changes: Changes) -> None:
         """Integrates or evaluates again what depends on the changes."""
         for row, data in self._load_data.items():

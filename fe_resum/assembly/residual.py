@@ -26,7 +26,9 @@ class Jacobians:
         """The matrix that multiplies a time derivative of the unknown, if there is one."""
         key = derivative, with_rest
         if key not in self._compiled:
-            form = self._structure.jacobian(derivative, with_rest=with_rest)
+            structure = self._structure
+            pieces = structure.linear + structure.rest if with_rest else structure.linear
+            form = structure.jacobian(derivative, pieces)
             self._compiled[key] = None if form.empty() else FormMatrix(form, self._options)
         return self._compiled[key]
 

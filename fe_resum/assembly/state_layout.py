@@ -8,6 +8,9 @@ from dolfinx import fem
 from fe_resum.forms.bases import owned_size
 from fe_resum.forms.time_orders import Structure
 
+# Estimated nanoseconds, for each entry, of the copies, sums and norms that go with one solve.
+_ENTRY_WORK = 15.0
+
 
 class StateLayout:
     """A state holds this rank's owned entries of the unknown, then those of any velocity.
@@ -21,6 +24,7 @@ class StateLayout:
     Attributes:
         size: Entries in a level.
         length: Entries in all levels.
+        vector_work: Estimated nanoseconds for the vector operations that go with one solve.
         orders: The highest time derivative of each entry of a level.
         by_order: The entries of a level that have each of those.
         fields: The entries of each field, which has a norm and a tolerance of its own. The
@@ -33,6 +37,7 @@ class StateLayout:
         self.mesh, self.comm = self.space.mesh, self.space.mesh.comm
         self.size = owned_size(self.space)
         self.length = self.size * len(self.functions)
+        self.vector_work = _ENTRY_WORK * self.length
         self.orders = structure.by_dof(structure.orders)
         present = sorted(set(structure.orders.values()))
         self.by_order = {

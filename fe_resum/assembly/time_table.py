@@ -41,6 +41,12 @@ class Clock:
         )
         self.update()
         self.enter(time)
+        self._closed_rows = len(self._rows)
+
+    def take_new_rows(self) -> None:
+        """Serves the rows that have been asked for since `close` as well."""
+        if len(self._rows) > self._closed_rows:
+            self.close(self._start)
 
     @property
     def depends_on_time(self) -> bool:

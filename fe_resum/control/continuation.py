@@ -68,7 +68,7 @@ class Continuation:
                     self._monitor.observe(segment, end, may_stop_early)
         finally:
             self._stats.step_time += perf_counter() - started
-        self._stats.steps += 1
+        self._stats.record(segment.method, segment.t_start, segment.t_end)
         self.time, self.state = segment.t_end, segment.end_state
         return segment
 

@@ -17,11 +17,13 @@ class Goal:
         stop: The step ends here at the latest.
         end: The end of the whole call; it may be infinite.
         probed: Whether the step will be searched for events or maxima.
+        share: The fraction of the tolerance that the series may use.
     """
 
     stop: float
     end: float
     probed: bool = False
+    share: float = 1.0
 
 
 class Solution(Protocol):
@@ -37,6 +39,8 @@ class Segment:
 
     Attributes:
         tolerance: What the step was held to.
+        method: The name of the method that took it.
+        vectors: After an implicit step, all its unknowns: a flow's pressure too.
     """
 
     t_start: float
@@ -44,6 +48,8 @@ class Segment:
     end_state: np.ndarray
     solution: Solution
     tolerance: Tolerance
+    method: str
+    vectors: Solution | None = None
 
     def state(self, time: float, derivative: int = 0) -> np.ndarray:
         """The state or one of its time derivatives, as a new array. Collective."""

@@ -1,21 +1,31 @@
 """Splits off the part of an integrand that a constant matrix can stand for."""
 
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
 import ufl.classes as uc
 
-from fe_resum.forms.unknowns import Unknowns
+if TYPE_CHECKING:
+    from fe_resum.forms.unknowns import Unknowns
 
 _LINEAR_IN_FIRST = (uc.Indexed, uc.IndexSum, uc.ComponentTensor, uc.Restricted, uc.Grad)
-_UNKNOWN, _TIME = 1, 2
+_CHOSEN, _LIVE = 1, 2
 
 
 class LinearSplitter:
     """Finds terms linear in the unknown and its time derivatives, and free of the time.
 
     A linear term that it misses stays in the rest, where it is slower but still right.
+
+    Args:
+        unknowns: The stand-ins.
+        chosen: Marks other expressions to be linear in, with factors free of the unknown too.
     """
 
-    def __init__(self, unknowns: Unknowns) -> None:
-        self._unknowns = unknowns
+    def __init__(
+        self, unknowns: "Unknowns", chosen: Callable[[uc.Expr], bool] | None = None
+    ) -> None:
+        self._unknowns, self._is_chosen = unknowns, chosen or unknowns.is_stand_in
         self._dependence: dict[uc.Expr, int] = {}
         self._parts: dict[uc.Expr, tuple[uc.Expr, uc.Expr]] = {}
 
@@ -29,10 +39,12 @@ class LinearSplitter:
         zero = uc.Zero(
             expression.ufl_shape, expression.ufl_free_indices, expression.ufl_index_dimensions
         )
-        if not self._depends(expression) & _UNKNOWN:
+        if not self._depends(expression) & _CHOSEN:
             return zero, expression
-        if isinstance(expression, uc.Terminal):
+        if self._is_chosen(expression):
             return expression, zero
+        if self._unknowns.is_quantity_rate(expression):
+            return zero, expression
         if isinstance(expression, uc.Variable):
             return self(expression.ufl_operands[0])
         operands = expression.ufl_operands
@@ -61,8 +73,9 @@ class LinearSplitter:
 
     def _depends(self, expression: uc.Expr) -> int:
         if expression not in self._dependence:
-            flags = _TIME * (expression is self._unknowns.time)
-            flags |= _UNKNOWN * any(expression is f for f in self._unknowns.derivatives)
+            unknowns = self._unknowns
+            flags = _LIVE * (expression is unknowns.time or unknowns.is_stand_in(expression))
+            flags |= _CHOSEN * self._is_chosen(expression)
             for operand in expression.ufl_operands:
                 flags |= self._depends(operand)
             self._dependence[expression] = flags

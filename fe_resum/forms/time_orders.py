@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import ufl
+from ufl.classes import Expr
 
 from fe_resum.forms.bases import array_positions, bases_of, owned_size
 from fe_resum.forms.expressions import Datum, as_form, contains, directional_derivative
@@ -41,8 +42,8 @@ class Structure:
     """
 
     def __init__(self, form: ufl.Form, scalariser: Scalariser) -> None:
-        self._unknowns = unknowns = scalariser.unknowns
-        self.space = unknowns.space
+        self.unknowns = unknowns = scalariser.unknowns
+        self.space, self._scalariser = unknowns.space, scalariser
         self._bases = bases_of(self.space.ufl_element())
         self.blocks = {basis.offset: basis for basis in self._bases}
         self.linear: list[Piece] = []
@@ -50,17 +51,27 @@ class Structure:
         split = LinearSplitter(unknowns)
         for integral in prepared_integrals(form, unknowns):
             check_arity(integral)
-            for pieces, half in zip(
-                (self.linear, self.rest), split(integral.integrand()), strict=True
-            ):
-                for part in as_form([integral.reconstruct(half)]).integrals():
-                    with refused_if_invalid(part):
-                        (integrand,) = scalariser(reference_integrand(part))
-                    pieces.append(Piece(part, factors_of_tests(scalariser.graph, integrand)))
+            linear, rest = split(integral.integrand())
+            self.linear += self.pieces(integral, linear)
+            self.rest += self.pieces(integral, rest)
         self.leading: set[int] = set()
         self._find_orders(form)
         self._find_leading()
         self._analyse_matrix()
+
+    def pieces(self, integral: ufl.Integral, integrand: Expr) -> list[Piece]:
+        """The piece of a prepared integral with another integrand; none if that is zero."""
+        pieces = []
+        for part in as_form([integral.reconstruct(integrand)]).integrals():
+            with refused_if_invalid(part):
+                (node,) = self._scalariser(reference_integrand(part))
+            pieces.append(Piece(part, factors_of_tests(self._scalariser.graph, node)))
+        return pieces
+
+    def pieces_of(self, form: ufl.Form) -> list[Piece]:
+        """The pieces of another form in the same unknown."""
+        integrals = [] if form.empty() else prepared_integrals(form, self.unknowns)
+        return [piece for i in integrals for piece in self.pieces(i, i.integrand())]
 
     def block_of(self, node: Node) -> int:
         """The block of a test function's or the unknown's input."""
@@ -71,15 +82,15 @@ class Structure:
         size = owned_size(self.space)
         if len(set(values.values())) == 1:
             return np.full(size, values[0], dtype=np.int16)
-        spread = np.zeros(len(self._unknowns.derivatives[0].x.array), dtype=np.int16)
+        spread = np.zeros(len(self.unknowns.derivatives[0].x.array), dtype=np.int16)
         for block, value in values.items():
             spread[array_positions(self.space, slice(None), self.blocks[block].cell_dofs)] = value
         return spread[:size]
 
-    def jacobian(self, derivative: int, *, with_rest: bool) -> ufl.Form:
-        """The derivative of the linear part, or of all, by one time derivative of the unknown."""
-        function, trial = self._unknowns.derivatives[derivative], ufl.TrialFunction(self.space)
-        integrals = [p.integral for p in (self.linear + self.rest if with_rest else self.linear)]
+    def jacobian(self, derivative: int, pieces: Iterable[Piece]) -> ufl.Form:
+        """The derivative of some pieces by one time derivative of the unknown."""
+        function, trial = self.unknowns.derivatives[derivative], ufl.TrialFunction(self.space)
+        integrals = [p.integral for p in pieces]
         return as_form(
             [
                 integral.reconstruct(directional_derivative(integral.integrand(), function, trial))
@@ -99,7 +110,7 @@ class Structure:
     def _count(self, node: Node) -> int:
         """How often an input of the unknown is differentiated in time."""
         return next(
-            i for i, f in enumerate(self._unknowns.derivatives) if f is node.payload.terminal
+            i for i, f in enumerate(self.unknowns.derivatives) if f is node.payload.terminal
         )
 
     def _is_highest(self, node: Node) -> bool:

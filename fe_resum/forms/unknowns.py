@@ -3,11 +3,12 @@
 import ufl
 from dolfinx import fem
 from ufl.algorithms.apply_derivatives import apply_derivatives
-from ufl.classes import Conditional, Expr, Zero
+from ufl.classes import Conditional, Expr, Variable, Zero
 from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.traversal import unique_pre_traversal
 
 from fe_resum.forms.expressions import contains, directional_derivative, expanded
+from fe_resum.forms.linear_part import LinearSplitter
 from fe_resum.forms.refusals import refusal, refused_if_invalid
 from fe_resum.forms.time_derivative import TotalTimeDerivative
 
@@ -26,6 +27,7 @@ class Unknowns:
         self.space = u.function_space
         self.time = fem.Constant(self.space.mesh, float(t.value))
         self.derivatives = [fem.Function(self.space, name=u.name)]
+        self._quantities: dict[ufl.classes.Label, Expr] = {}
 
     def derivative(self, count: int) -> fem.Function:
         """The stand-in for a time derivative."""
@@ -33,6 +35,24 @@ class Unknowns:
             name = f"Dt({self.derivatives[-1].name})"
             self.derivatives.append(fem.Function(self.space, name=name))
         return self.derivatives[count]
+
+    def is_stand_in(self, expression: Expr) -> bool:
+        """Whether it is the unknown or one of its time derivatives."""
+        return any(expression is function for function in self.derivatives)
+
+    def is_quantity_rate(self, expression: Expr) -> bool:
+        """Whether it is what `Dt` of a nonlinear quantity has become."""
+        return isinstance(expression, Variable) and expression.label() in self._quantities
+
+    def undifferentiated(self, expression: Expr) -> Expr:
+        """The expression with each of those rates replaced by its quantity."""
+
+        def visit(node: Expr, *operands: Expr) -> Expr:
+            if self.is_quantity_rate(node):
+                return self._quantities[node.label()]
+            return _with_operands(node, operands)
+
+        return map_expr_dag(visit, expression, compress=False)
 
     def substituted(self, expression: Expr) -> Expr:
         """The expression in the stand-ins, expanded and free of `Dt`."""
@@ -44,14 +64,22 @@ class Unknowns:
                 return self.derivative(1)
             if isinstance(node, TotalTimeDerivative):
                 return self._time_derivative(expanded(operands[0]), node)
-            untouched = all(a is b for a, b in zip(operands, node.ufl_operands, strict=True))
-            return node if untouched else node._ufl_expr_reconstruct_(*operands)
+            return _with_operands(node, operands)
 
         with refused_if_invalid(expression):
             return expanded(map_expr_dag(visit, expression, compress=False))
 
     def _time_derivative(self, operand: Expr, written: Expr) -> Expr:
         self._refuse_jumps(operand, written)
+        value, *rates = self.derivatives
+        linear, rest = LinearSplitter(self)(operand)
+        if not contains(rest, value) or contains(rest, *rates) or rest.ufl_free_indices:
+            return self._chain_rule(operand, written)
+        marked = ufl.variable(self._chain_rule(rest, written))
+        self._quantities[marked.label()] = rest
+        return self._chain_rule(linear, written) + marked
+
+    def _chain_rule(self, operand: Expr, written: Expr) -> Expr:
         total = Zero(operand.ufl_shape, operand.ufl_free_indices, operand.ufl_index_dimensions)
         for count, function in enumerate(list(self.derivatives)):
             if contains(operand, function):
@@ -83,3 +111,8 @@ class Unknowns:
                         "Write a continuous one with min_value, max_value or abs, or move the "
                         "conditional outside Dt.",
                     )
+
+
+def _with_operands(node: Expr, operands: tuple[Expr, ...]) -> Expr:
+    untouched = all(a is b for a, b in zip(operands, node.ufl_operands, strict=True))
+    return node if untouched else node._ufl_expr_reconstruct_(*operands)

@@ -10,6 +10,8 @@ from petsc4py import PETSc
 
 from fe_resum.parallel import on_any_rank
 
+_PRODUCT_WORK = 1.2  # nanoseconds for each entry
+
 
 class Matrix:
     """A distributed matrix without stored zeros. Arrays hold a rank's owned entries.
@@ -23,11 +25,16 @@ class Matrix:
     def __init__(self, rows: scipy.sparse.csr_array, columns: int, comm: MPI.Comm) -> None:
         rows.eliminate_zeros()
         rows.sort_indices()
-        self.comm = comm
+        self.comm, self._entries = comm, rows.nnz
         sizes = (rows.shape[0], None), (columns, rows.shape[1])
         indices = (a.astype(PETSc.IntType, copy=False) for a in (rows.indptr, rows.indices))
         self.petsc = PETSc.Mat().createAIJ(sizes, csr=(*indices, rows.data), comm=comm)
         self._input, self._output = self.petsc.createVecs()
+
+    @property
+    def product_work(self) -> float:
+        """Estimated nanoseconds for a product on this rank."""
+        return _PRODUCT_WORK * self._entries
 
     def __matmul__(self, vector: np.ndarray) -> np.ndarray:
         """The product, in an array that the next product overwrites. Collective."""

@@ -49,9 +49,9 @@ class SeriesMethod:
     def step(self, time: float, state: np.ndarray, goal: Goal) -> Segment:
         before, tolerance = self._start(time, state)
         expansion, self._unfinished, self._controlled = self._unfinished, None, None
-        if expansion is None or expansion.valid_until < goal.stop:
+        if expansion is None or expansion.valid_until < goal.stop or goal.share < 1:
             del expansion  # its terms are most of the memory
-            expansion = self._expander(before, tolerance, goal.stop - time)
+            expansion = self._expander(before, tolerance.scaled(goal.share), goal.stop - time)
         if self._options.fixed_step is not None:
             after = self._fixed_end(expansion, before, self._system.next_switch(goal.stop))
         else:
@@ -64,7 +64,7 @@ class SeriesMethod:
                 self._chatter.observe(time, step, goal.end, held_by_switch=held)
                 self._controlled = None if self._cut_by_switch else (before, after, expansion)
         self._point = after
-        return Segment(time, after.time, after.state, expansion, expansion.tolerance)
+        return Segment(time, after.time, after.state, expansion, expansion.tolerance, "series")
 
     def is_held_by_stability(self) -> bool | None:
         """The verdict on the last step; None if the series did not set its length. Collective."""

@@ -1,7 +1,6 @@
 """Builds the series about a point and sums it."""
 
 import math
-from dataclasses import replace
 from time import perf_counter
 
 import numpy as np
@@ -58,10 +57,7 @@ class SeriesExpander:
             return Expansion(point.time, unit, steady, tolerance, terms, point.time + span)
 
         started = perf_counter()
-        share = replace(
-            tolerance, rtol=STEP_SHARE * tolerance.rtol, atol=STEP_SHARE * tolerance.atol
-        )
-        total = self._summation(terms, share)
+        total = self._summation(terms, tolerance.scaled(STEP_SHARE))
         limit = max(span / unit, _LOOK_AHEAD)
         if self._options.fixed_step is not None:
             reach = span / unit

@@ -91,6 +91,10 @@ class Tolerance:
     rtol: float
     atol: float | np.ndarray
 
+    def scaled(self, factor: float) -> "Tolerance":
+        """The tolerance that allows `factor` times the error."""
+        return Tolerance(self.norm, factor * self.rtol, factor * self.atol)
+
     def allowed(self, sizes: np.ndarray) -> np.ndarray:
         """The error allowed to fields of the given sizes; never zero."""
         return np.maximum(self.atol + self.rtol * sizes, np.finfo(float).tiny)

@@ -1,6 +1,10 @@
 """Makes the method that the options name."""
 
+from collections.abc import Callable
+
+from fe_resum.control.implicit import ImplicitEquations
 from fe_resum.control.method import Method
+from fe_resum.methods.bdf.steps import BdfMethod
 from fe_resum.methods.pinned_series import PinnedSeries
 from fe_resum.methods.series import SeriesMethod
 from fe_resum.methods.shifted.linear_parts import LinearParts, why_not_linear
@@ -10,20 +14,24 @@ from fe_resum.summation.choice import choose_summation
 from fe_resum.systems.form_system import FormSystem
 
 _REMEDY = (
-    'Try summation="pade" with order=20, summation="shifted" if the form is linear, or a '
-    "mesh without very small cells; otherwise an implicit method is the better choice."
+    "Leave out method, summation, order, criterion and feedback: the stepper then changes to an "
+    "implicit method by itself."
 )
 
 
-def started_method(system: FormSystem, settings: Settings, time: float) -> Method:
+def started_method(
+    system: FormSystem, equations: Callable[[], ImplicitEquations], settings: Settings, time: float
+) -> Method:
     """Starts the system as its method needs it, and returns the method. Collective."""
     options, stats = settings.steps, settings.solver.stats
-    if settings.summation == "shifted" and type(system) is FormSystem:
+    if settings.method == "shifted":
         check_shifted_options(options)
         if (refusal := why_not_linear(system)) is not None:
             raise refusal
         system.start(time, needs_rate=False)
         return ShiftedMethod(system, LinearParts(system), options, stats)
-    summation = choose_summation(settings.summation)
+    series = SeriesMethod(system, choose_summation(settings.summation), options, stats)
     system.start(time)
-    return PinnedSeries(SeriesMethod(system, summation, options, stats), _REMEDY)
+    if settings.method != "bdf":
+        return PinnedSeries(series, _REMEDY)
+    return BdfMethod(system, equations, series, options, stats)

@@ -9,6 +9,7 @@ import numpy as np
 from dolfinx import fem
 
 from fe_resum.control.continuation import Continuation
+from fe_resum.control.implicit import ImplicitEquations
 from fe_resum.control.method import Segment
 from fe_resum.errors import OptionError, StepFailure
 from fe_resum.io.checkpoint import read_checkpoint, write_checkpoint
@@ -20,6 +21,7 @@ from fe_resum.steppers.choice import started_method
 from fe_resum.steppers.options import Settings
 from fe_resum.steppers.stage import Stage
 from fe_resum.systems.form_system import FormSystem
+from fe_resum.systems.implicit import FormEquations
 
 type StepCallback = Callable[[Step], object]
 
@@ -34,12 +36,21 @@ class Driver:
         stats: Counts and timings.
     """
 
-    def __init__(self, system: FormSystem, t: fem.Constant, settings: Settings) -> None:
+    def __init__(
+        self,
+        system: FormSystem,
+        t: fem.Constant,
+        settings: Settings,
+        equations: Callable[[], ImplicitEquations] | None = None,
+    ) -> None:
         self.stats = settings.solver.stats
         self._system, self._t = system, t
         self._u, self._comm = system.layout.functions[0], system.layout.comm
         LoneFailureGuard.install(self._comm)
-        method = started_method(system, settings, agreed(self._comm, t.value, "t"))
+        start = agreed(self._comm, t.value, "t")
+        method = started_method(
+            system, equations or partial(FormEquations, system), settings, start
+        )
         self._loop = Continuation(system, method, settings.steps, self.stats)
         self._stage = Stage(system, t, self._loop)
         self._schedule = EventSchedule(self._comm)

@@ -13,17 +13,22 @@ from fe_resum.numerics.statistics import Statistics
 from fe_resum.parallel import raised_together
 from fe_resum.summation.protocol import Summation
 
+METHODS = ("auto", "series", "shifted", "bdf")
+# Whoever names one of these means the series.
+_SERIES_OPTIONS = ("summation", "order", "criterion", "fixed_step", "feedback")
+
 
 class Options(TypedDict, total=False):
     """The keywords. `Stepper` says what each means."""
 
-    summation: str | Summation
+    method: str
+    summation: str | Summation | None
     order: int | None
     rtol: float
     atol: float | None
     max_step: float
     fixed_step: float | None
-    criterion: str
+    criterion: str | None
     petsc_options: PetscOptions | None
     petsc_options_prefix: str
     form_compiler_options: CompilerFlags | None
@@ -34,13 +39,16 @@ class Options(TypedDict, total=False):
 class Settings:
     """The options, checked and sorted by what reads them."""
 
+    method: str
     summation: str | Summation
     steps: StepOptions
     solver: SolverSettings
     compiler: CompileOptions
 
 
-def checked_settings(u: fem.Function, options: Options) -> Settings:
+def checked_settings(
+    u: fem.Function, options: Options, *, feedback: float | None = None
+) -> Settings:
     """Settings that are valid and the same on every rank; unlike ones would hang. Collective."""
     comm = u.function_space.mesh.comm
     with raised_together(comm):
@@ -49,16 +57,22 @@ def checked_settings(u: fem.Function, options: Options) -> Settings:
             raise TypeError(
                 f"Got an unexpected keyword argument {name!r}. The options are {known}."
             )
+        given = {name: value for name, value in options.items() if value is not None}
+        method = _method(given | ({} if feedback is None else {"feedback": feedback}))
         names = {field.name for field in fields(StepOptions)}
-        steps = StepOptions(**{k: v for k, v in options.items() if k in names})  # type: ignore[arg-type]
-    if any(other != steps for other in comm.allgather(steps)):
+        chosen = {
+            k: v for k, v in options.items() if k in names and (k in given or k != "criterion")
+        }
+        steps = StepOptions(**chosen)  # type: ignore[arg-type]
+    if any(other != (method, steps) for other in comm.allgather((method, steps))):
         raise OptionError(
             "The step options differ between ranks. Give every rank the same; reduce a value "
             "such as the smallest cell size over the ranks first."
         )
     prefix = options.get("petsc_options_prefix", "fe_resum_")
     return Settings(
-        options.get("summation", "pade"),
+        method,
+        options.get("summation") or "pade",
         steps,
         solver_settings(u, options.get("petsc_options"), prefix, Statistics()),
         CompileOptions(
@@ -66,3 +80,20 @@ def checked_settings(u: fem.Function, options: Options) -> Settings:
             jit_options=options.get("jit_options"),
         ),
     )
+
+
+def _method(given: dict[str, object]) -> str:
+    """The method that the options name or imply."""
+    method = given.get("method", "auto")
+    if method not in METHODS:
+        raise OptionError(f"method must be one of {METHODS}, not {method!r}.")
+    if given.get("summation") == "shifted":
+        implied, names = "shifted", ["summation"]
+    else:
+        implied, names = "series", [name for name in _SERIES_OPTIONS if name in given]
+    if names and method not in ("auto", implied):
+        raise OptionError(
+            f'{" and ".join(names)} cannot go with method="{method}", which chooses its own order '
+            "and steps. Leave out one or the other; max_step limits the steps."
+        )
+    return implied if names else str(method)

@@ -27,14 +27,18 @@ class Stepper(Driver):
         t: Holds the start time, and then the time of `u`.
         bcs: Conditions from `fe_resum.dirichletbc` or `dolfinx.fem.dirichletbc`.
         velocity: Holds `u'` if the form has `Dt(Dt(u))`.
-        summation: A name, or an object such as `Borel(...)`. "shifted" is for linear forms.
+        method: "auto" takes whichever is cheapest as the run goes on: "series", "shifted" (for
+            linear forms) or the implicit "bdf". Naming `summation`, `order`, `criterion` or
+            `fixed_step` selects "series".
+        summation: How the series is summed: "pade" unless another name, or an object such as
+            `Borel(...)`, is given.
         order: Highest term of the series, 2 to 40; chosen from `rtol` by default.
         rtol: Relative tolerance on each field's L2 norm.
         atol: Absolute tolerance on each field's root mean square. By default a small fraction of
             the greatest size that the field has had, so that units do not matter.
         max_step: Longest step.
         fixed_step: Takes steps of this length, and warns if they miss the tolerance.
-        criterion: "estimate", or the papers' "cochelin" or "residual", which bound no error.
+        criterion: "estimate" by default. The papers' "cochelin" and "residual" bound no error.
         petsc_options: Override the choice of linear solver.
         petsc_options_prefix: Prefix of that solver's options.
         form_compiler_options: For FFCx, as in `dolfinx.fem.form`.
@@ -53,13 +57,14 @@ class Stepper(Driver):
         bcs: Conditions = None,
         *,
         velocity: fem.Function | None = None,
-        summation: str | Summation = "pade",
+        method: str = "auto",
+        summation: str | Summation | None = None,
         order: int | None = None,
         rtol: float = 1e-6,
         atol: float | None = None,
         max_step: float = math.inf,
         fixed_step: float | None = None,
-        criterion: str = "estimate",
+        criterion: str | None = None,
         petsc_options: PetscOptions | None = None,
         petsc_options_prefix: str = "fe_resum_",
         form_compiler_options: CompilerFlags | None = None,

@@ -1,5 +1,6 @@
 """A UFL form as a system for the time loop."""
 
+from collections.abc import Callable
 from time import perf_counter
 
 import numpy as np
@@ -42,6 +43,8 @@ class FormSystem(System):
     Attributes:
         data: Every Function, Constant and boundary value that the user may change.
         groups: The equations, by how often the series differentiates them.
+        stand_ins: The owned entries of the unknown's stand-in and of its time derivatives.
+        followers: Are told of each change by the user.
         revision: Rises whenever the problem changes, by the user's hand or at a switch.
     """
 
@@ -57,6 +60,7 @@ class FormSystem(System):
         compile_options: CompileOptions,
     ) -> None:
         self.form, self._stats, self.settings = form, settings.stats, settings
+        self.compile_options = compile_options
         self.unknowns = unknowns = Unknowns(u, t, velocity)
         outputs = [u] if velocity is None else [u, velocity]
         mesh = u.function_space.mesh
@@ -78,7 +82,7 @@ class FormSystem(System):
         check_data(boundary.data, outputs, mesh)
 
         self.layout = layout = StateLayout(outputs, structure)
-        self._values = [f.x.array[: layout.size] for f in unknowns.derivatives[: top + 1]]
+        self.stand_ins = [f.x.array[: layout.size] for f in unknowns.derivatives[: top + 1]]
         if 0 in layout.by_order:
             self.algebraic = np.flatnonzero(layout.orders == 0)
         self.imposed = np.flatnonzero(boundary.fixed | (layout.orders == 0))
@@ -99,6 +103,7 @@ class FormSystem(System):
         # The state whose rate the stand-ins and the kernels' first terms hold.
         self._evaluated: np.ndarray | None = None
         self.revision = 0
+        self.followers: list[Callable[[Changes], None]] = []
         factors = [f for piece in structure.linear + structure.rest for f in piece.factors.values()]
         own = {*unknowns.derivatives, unknowns.time}
         self.data = [d for d in (*in_order(data_of(factors)), *boundary.data) if d not in own]
@@ -137,6 +142,8 @@ class FormSystem(System):
         self.jacobians.update(changes)
         for group in self.groups:
             group.update(changes)
+        for follower in self.followers:
+            follower(changes)
         if changes.affect(self.structure.matrix_data) and not self.structure.matrix_varies:
             try:
                 self._check_mass()
@@ -159,7 +166,7 @@ class FormSystem(System):
     def switch_values(self, time: float, state: np.ndarray) -> np.ndarray:
         self._load(time, state)
         if self.structure.leading:
-            self._values[0][self._leading] = self.layout.levels(state)[0][self._leading]
+            self.stand_ins[0][self._leading] = self.layout.levels(state)[0][self._leading]
         values = self.boundary.switch_values()
         for group in self.groups:
             group.pointwise.record_term(0)
@@ -172,7 +179,7 @@ class FormSystem(System):
             self.rate(time, state)
             return
         self._load(time, state)
-        state[:] = np.concatenate(self._values[: self._top])
+        state[:] = np.concatenate(self.stand_ins[: self._top])
         self.layout.clear_unused(state)
 
     def rate(self, time: float, state: np.ndarray) -> np.ndarray:
@@ -183,7 +190,7 @@ class FormSystem(System):
                 self._factorise()
             except UnsolvableMatrix:
                 return np.full_like(state, np.nan)
-        state[:] = np.concatenate(self._values[: self._top])
+        state[:] = np.concatenate(self.stand_ins[: self._top])
         self.layout.clear_unused(state)
         rate = np.empty_like(state)
         self._advance(0, state, rate, 1.0)
@@ -193,7 +200,8 @@ class FormSystem(System):
     def terms(self, point: Point, unit: float, order: int) -> np.ndarray:
         time, state, rate = point.time, point.state, point.rate
         self._evaluate(time, state)
-        self._expand_data(time, unit, order + 2)
+        self.expand_data(time, unit, order + 2)
+        self._evaluated = state
         terms = np.empty((order + 1, len(state)))
         terms[0], terms[1] = state, unit * rate
         # A field without a time derivative is one term behind the others.
@@ -202,6 +210,14 @@ class FormSystem(System):
             self._advance(k, terms[k], terms[k + 1] if k < order else None, unit / (k + 1))
         return terms
 
+    def expand_data(self, time: float, unit: float, order: int) -> None:
+        """Computes the series of the functions of time and of the boundary values."""
+        self._evaluated = None
+        self.clock.set(time, unit, order)
+        self.boundary.expand(order)
+        for group in self.groups:
+            group.prepare()
+
     def _evaluate(self, time: float, state: np.ndarray) -> None:
         """Computes all that comes with a state's rate, unless that is still in place."""
         if self._evaluated is not state:
@@ -209,25 +225,18 @@ class FormSystem(System):
             self._evaluated = state
 
     def _load(self, time: float, state: np.ndarray) -> None:
-        self._evaluated = None
-        self._expand_data(time, 1.0, 2)
+        self.expand_data(time, 1.0, 2)
         self._set_term(0, state)
-
-    def _expand_data(self, time: float, unit: float, order: int) -> None:
-        self.clock.set(time, unit, order)
-        self.boundary.expand(order)
-        for group in self.groups:
-            group.prepare()
 
     def _set_term(self, k: int, term: np.ndarray) -> None:
         """Fills the stand-ins with term k, the highest derivatives being zero where not given."""
-        for values, level in zip(self._values, self.layout.levels(term), strict=False):
+        for values, level in zip(self.stand_ins, self.layout.levels(term), strict=False):
             values[:] = level
         for order, dofs in self.layout.by_order.items():
-            for values in self._values[order:]:
+            for values in self.stand_ins[order:]:
                 values[dofs] = 0
         if k == 0 or self.boundary.varies:
-            for count, values in enumerate(self._values):
+            for count, values in enumerate(self.stand_ins):
                 values[self.boundary.positions] = self.boundary.term(k, count)
 
     def _advance(
@@ -235,17 +244,17 @@ class FormSystem(System):
     ) -> None:
         """Completes term k, and writes its rate times `factor` into the following term."""
         if self.structure.leading:
-            self._values[0][self._leading] -= self._correction(k, ~self._leading)[self._leading]
+            self.stand_ins[0][self._leading] -= self._correction(k, ~self._leading)[self._leading]
         solution = self._correction(k, self._leading if self.structure.leading else None)
         for order, dofs in self.layout.by_order.items():
-            self._values[order][dofs] -= solution[dofs]
+            self.stand_ins[order][dofs] -= solution[dofs]
         if self.structure.rest_holds_highest:
             self.groups[0].pointwise.record_term(k)
         if self.algebraic is not None:
-            term[self.algebraic] = self._values[0][self.algebraic]
+            term[self.algebraic] = self.stand_ins[0][self.algebraic]
         if following is None:
             return
-        for values, level in zip(self._values[1:], self.layout.levels(following), strict=True):
+        for values, level in zip(self.stand_ins[1:], self.layout.levels(following), strict=True):
             np.multiply(values, factor, out=level)
         self.layout.clear_unused(following, derivative=1)
 

@@ -33,6 +33,9 @@ class Inverse(Protocol):
     def factorise(self) -> None:
         """Assembles and factorises for the present data. May raise `UnsolvableMatrix`."""
 
+    def check_balance(self, time: float) -> None:
+        """Refuses boundary values that no state can meet the constraints with."""
+
     def project(self, time: float) -> None:
         """Moves the state, whose boundary values are set, onto the constraints."""
 
@@ -101,11 +104,14 @@ class FormInverse:
             if list(group.matrices) == [0] and on_any_rank(self._comm, (group.rows & members).any())
         ]
 
-    def project(self, time: float) -> None:
+    def check_balance(self, time: float) -> None:
         for balance, group, members in self._balances:
             sources = np.zeros(len(members))
             group.pointwise.add_term(0, sources)
             balance.check(self._values[0], time, sources[members])
+
+    def project(self, time: float) -> None:
+        self.check_balance(time)
         for depth in (2, 1):
             drift, scale = np.zeros((2, len(self._orders)))
             deep = [

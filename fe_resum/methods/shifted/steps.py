@@ -83,7 +83,7 @@ class ShiftedMethod:
         state = solution(end)
         if not self._made_consistent(end, state):
             raise collapse(time, met_nan=True)
-        return Segment(time, end, state, solution, tolerance)
+        return Segment(time, end, state, solution, tolerance, "shifted")
 
     def _made_consistent(self, time: float, state: np.ndarray) -> bool:
         """Moves a state onto the boundary data and constraints; returns whether it is finite."""

@@ -33,7 +33,13 @@ class FlowHooks(Hooks):
         self.acceleration = None
 
     def on_show(self, time: float, state: np.ndarray, segment: Segment | None) -> None:
-        pressure, self.acceleration = self._system.observe(time, state)
+        if segment is None or segment.vectors is None:
+            pressure, self.acceleration = self._system.observe(time, state)
+        else:
+            self._system.observe_exact()
+            size = self._system.layout.size
+            pressure = segment.vectors(time)[size:]
+            self.acceleration = segment.vectors(time, 1)[:size]
         write(pressure, self._p)
 
     def checkpoint_functions(self) -> dict[str, fem.Function]:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from numbers import Real
 from time import perf_counter
 from typing import Unpack
@@ -22,6 +23,7 @@ from fe_resum.models.flow.boundaries import (
 )
 from fe_resum.models.flow.boundary_force import BoundaryForce
 from fe_resum.models.flow.chorin.system import ChorinSystem
+from fe_resum.models.flow.coupled import CoupledFlow
 from fe_resum.models.flow.hooks import FlowHooks
 from fe_resum.models.flow.momentum import Momentum
 from fe_resum.models.flow.system import FlowSystem
@@ -70,9 +72,15 @@ class NavierStokes(Driver):
     ) -> None:
         started = perf_counter()
         check_state(u, t)
-        settings = checked_settings(u, options)
+        settings = checked_settings(u, options, feedback=feedback)
+        if settings.method == "shifted":
+            raise OptionError(
+                '"shifted" needs a linear form, so only Stepper takes it. Leave the method out.'
+            )
         _check_spaces(u, p)
         _check_projection(projection, feedback)
+        if settings.method == "bdf":  # its first step is one of the series, and must be exact too
+            projection = "darcy"
         mesh = u.function_space.mesh
         boundaries = checked_open_boundaries(open_boundaries, mesh)
         self._momentum = Momentum(u, nu, force)
@@ -87,7 +95,7 @@ class NavierStokes(Driver):
             system.split(self._momentum, t, boundaries, feedback)
         self._p, self._compiling = p, settings.compiler
         self._forces: dict[tuple[int, ...], BoundaryForce] = {}
-        super().__init__(system, t, settings)
+        super().__init__(system, t, settings, partial(CoupledFlow, system))
         self._stage.hooks = self._hooks = FlowHooks(system, p, self._stage)
         self.stats.setup_time = perf_counter() - started
 

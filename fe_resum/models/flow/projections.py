@@ -26,6 +26,7 @@ class Projection(ABC):
 
     Attributes:
         pressure: The owned pressure dofs at the last rate.
+        divergence: The constraint's matrix.
         unloaded: The velocity as it was before its boundary values were set.
     """
 
@@ -58,14 +59,14 @@ class Projection(ABC):
         return [] if self._constant is None else [self._constant]
 
     def factorise(self) -> None:
-        self._divergence = self._divergence_form.matrix()
-        self._magnitude = self._divergence.absolute()
+        self.divergence = self._divergence_form.matrix()
+        self._magnitude = self.divergence.absolute()
         # A corner cell may hold no free velocity at all.
         self._reachable = self._magnitude @ self._free.astype(float) > 0
         if self._means is not None:
             everywhere, means = np.ones(len(self.pressure), bool), self._means()
             self._constant = FreeConstant(everywhere, means, self._comm)
-            self._balance = FluxBalance(self._divergence, everywhere, ~self._free)
+            self._balance = FluxBalance(self.divergence, everywhere, ~self._free)
             self._shares = means * self._reachable / self._comm.allreduce(means @ self._reachable)
         mass_form = self._jacobians(1)
         assert mass_form is not None
@@ -119,7 +120,7 @@ class DarcyProjection(Projection):
 
     def project(self, time: float) -> None:
         self.check_balance(time)
-        divergence = self._removable(self._divergence @ self._velocity) * ~self._pinned
+        divergence = self._removable(self.divergence @ self._velocity) * ~self._pinned
         speeds = np.abs(self._velocity)
         if has_drifted(divergence, self._magnitude @ speeds, self._comm) or has_drifted(
             self._velocity - self.unloaded, speeds, self._comm, JUMP
@@ -132,7 +133,7 @@ class DarcyProjection(Projection):
         residual[self._boundary.positions] = 0
         inflow = np.zeros(len(self.pressure))
         if self._boundary.varies:
-            inflow = self._removable(self._divergence @ self._rate) * ~self._pinned
+            inflow = self._removable(self.divergence @ self._rate) * ~self._pinned
         solution = self._solver.solve(np.concatenate([residual, inflow]))
         if k == 0:
             self._keep_pressure(solution[len(residual) :])

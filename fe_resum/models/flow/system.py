@@ -24,6 +24,7 @@ class FlowSystem(FormSystem):
     Attributes:
         permeable: The owned boundary facets on which the normal velocity is free.
         rate_divergence: What the projection left in the rate at the last `observe`.
+        traction_left_out: The open boundaries' term, if the form does not hold it.
     """
 
     inverse: Projection
@@ -42,6 +43,7 @@ class FlowSystem(FormSystem):
         self._pressure_space = p.function_space
         super().__init__(form, u, t, None, bcs, options, settings, compile_options)
         self._comm = u.function_space.mesh.comm
+        self.traction_left_out = ufl.Form([])
         self.rate_divergence = np.zeros(owned_size(p.function_space))
         self.permeable = permeable_facets(u.function_space, self.boundary)
         closed = not on_any_rank(self._comm, len(self.permeable) > 0)
@@ -73,7 +75,24 @@ class FlowSystem(FormSystem):
         self._evaluate(time, state)
         return self.inverse.pressure, self._acceleration
 
+    def observe_exact(self) -> None:
+        """Notes that the user's Functions will hold a state of the implicit step."""
+
+    def pressure_at(self, time: float, state: np.ndarray) -> np.ndarray:
+        """The pressure in any state."""
+        self._evaluate(time, state)
+        return self.inverse.pressure
+
+    def suspend_split(self) -> bool:
+        """The implicit step takes over; returns whether the states so far came from a split."""
+        return False
+
+    def resume_split(self) -> None:
+        """The series takes over again."""
+
     def tolerance(self, state: np.ndarray) -> Tolerance:
-        # At rest under a force the velocity is all rounding error; the pressure gives its scale.
-        pressure = greatest(self._comm, np.abs(self.inverse.pressure))
-        return self._tolerance(state, float(np.sqrt(pressure)))
+        return self.tolerance_under(self.inverse.pressure, state)
+
+    def tolerance_under(self, pressure: np.ndarray, state: np.ndarray) -> Tolerance:
+        """At rest under a force the velocity is all rounding; the pressure gives its scale."""
+        return self._tolerance(state, float(np.sqrt(greatest(self._comm, np.abs(pressure)))))

@@ -68,15 +68,15 @@ class ChorinProjection(Projection):
         if self.unprojected:
             self.unprojected = False
             self._velocity -= self.mass_solver.solve(self._boundary_impulse())
-            correction, _ = self._exact_split(self._divergence @ self._velocity, self._velocity)
+            correction, _ = self._exact_split(self.divergence @ self._velocity, self._velocity)
             self._velocity -= correction
 
     def solve(self, residual: np.ndarray, k: int) -> np.ndarray:
         residual[self._boundary.positions] = 0
         solution = self.mass_solver.solve(residual).copy()
-        divergence = self._removable(self._divergence @ self._velocity)
+        divergence = self._removable(self.divergence @ self._velocity)
         self.memory_rate = _MEMORY_GAIN * self.feedback**2 * divergence
-        source = self._divergence @ (solution - self._rate)
+        source = self.divergence @ (solution - self._rate)
         source[self.open_pressure.positions] = 0
         source -= self.feedback * divergence + self.memory
         pressure, correction = self._split(source, self._given_pressure(k))
@@ -87,12 +87,12 @@ class ChorinProjection(Projection):
 
     def rate_divergence(self, rate: np.ndarray) -> np.ndarray:
         """What the split has left in a rate, tested with the pressure's basis."""
-        return (self._divergence @ rate).copy()
+        return (self.divergence @ rate).copy()
 
     def missing_memory(self, wanted: np.ndarray) -> np.ndarray:
         """What to add to the memory for the last rate to have the wanted `rate_divergence`."""
         sizes = np.abs(self._predicted) + np.abs(self._rate) + self.feedback * abs(self._velocity)
-        return self._exact_split(self._divergence @ self._rate - wanted, sizes)[1]
+        return self._exact_split(self.divergence @ self._rate - wanted, sizes)[1]
 
     def _factorise_with(self, mass: Matrix) -> None:
         given = self.open_pressure.fixed
@@ -169,7 +169,7 @@ class ChorinProjection(Projection):
             weight, previous = product / previous, product
             source, potential = residual + weight * source, pressure + weight * potential
             direction = weight * direction - correction
-            change = self._removable(self._divergence @ direction)
+            change = self._removable(self.divergence @ direction)
             curvature = self._comm.allreduce(change @ potential)
             if not curvature > _UNREACHABLE * product > 0:
                 break

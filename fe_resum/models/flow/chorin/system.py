@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+import ufl
 from dolfinx import fem
 from ufl.algorithms import extract_type
 from ufl.classes import GeometricFacetQuantity
@@ -14,7 +15,7 @@ from fe_resum.control.method import Solution
 from fe_resum.forms.bases import owned_size
 from fe_resum.forms.expressions import contains
 from fe_resum.forms.refusals import refusal
-from fe_resum.models.flow.boundaries import OpenBoundary
+from fe_resum.models.flow.boundaries import OpenBoundary, traction
 from fe_resum.models.flow.chorin.divergence_damping import FeedbackRule
 from fe_resum.models.flow.chorin.projection import ChorinProjection
 from fe_resum.models.flow.momentum import Momentum
@@ -66,7 +67,10 @@ class ChorinSystem(FlowSystem):
         compile_options = self._projection_arguments[-1]
         self.rule = FeedbackRule(self, momentum, t, compile_options) if feedback is None else None
         self._remembered = np.zeros(owned_size(space))
-        self._starting = True
+        self._starting, self._is_suspended = True, False
+        self.traction_left_out += traction(
+            open_boundaries, ufl.TestFunction(self.layout.space), mesh
+        )
 
     def start(self, time: float, *, needs_rate: bool = True) -> None:
         super().start(time)
@@ -82,6 +86,19 @@ class ChorinSystem(FlowSystem):
         self.rate_divergence = self.inverse.rate_divergence(acceleration)
         return pressure, acceleration
 
+    def observe_exact(self) -> None:
+        self._remembered = np.zeros(len(self._remembered))
+        self.rate_divergence = np.zeros(len(self._remembered))
+        self._starting = True
+
+    def suspend_split(self) -> bool:
+        self._is_suspended = True
+        return True
+
+    def resume_split(self) -> None:
+        self._is_suspended = False
+        self.observe_exact()
+
     def update(self, changes: Changes, time: float) -> None:
         super().update(changes, time)
         self.inverse.open_pressure.update(changes)
@@ -92,7 +109,7 @@ class ChorinSystem(FlowSystem):
 
     def enter(self, time: float, state: np.ndarray) -> bool:
         feedback = self.inverse.feedback
-        if self.rule is not None:
+        if self.rule is not None and not self._is_suspended:
             feedback = self.rule(feedback, time, state)
         changed = super().enter(time, state) or feedback != self.inverse.feedback
         self.inverse.feedback = feedback
@@ -116,7 +133,7 @@ class ChorinSystem(FlowSystem):
         if self._starting:
             self._starting = False
             self._load(time, velocity)
-            jump = self._values[0] - velocity
+            jump = self.stand_ins[0] - velocity
             split.unprojected |= has_drifted(jump, np.abs(velocity), self._comm, JUMP)
             if split.unprojected:
                 memory[:], self.rate_divergence = 0, np.zeros(len(memory))

@@ -1,0 +1,80 @@
+"""What an implicit method asks of an equation."""
+
+from typing import Protocol
+
+import numpy as np
+
+from fe_resum.numerics.norm import Tolerance
+
+
+class Pencil(Protocol):
+    """The residual's derivatives at a point: `J` by the vector, and `M` by its rate.
+
+    All methods are collective. A newer pencil of the same equations takes over its solver.
+
+    Attributes:
+        solve_work: Estimated nanoseconds for a solve.
+        factorisation_work: The same for making a pencil and factorising it.
+    """
+
+    solve_work: float
+    factorisation_work: float
+
+    def factorise(self, shift: float) -> None:
+        """Prepares to solve with `M / shift + J`. May raise `UnsolvableMatrix`."""
+
+    def solve(self, residual: np.ndarray) -> np.ndarray:
+        """Newton's correction to subtract from the vector, as a new array."""
+
+    def propagated(self, perturbation: np.ndarray) -> np.ndarray:
+        """A perturbation of the fields after a backward Euler step as long as the shift."""
+
+    def rounding_noise(self, vector: np.ndarray) -> np.ndarray:
+        """A typical correction that only the rounding errors of a vector's residual cause."""
+
+
+class ImplicitEquations(Protocol):
+    """`F(t, z, z') = 0`. The vector `z` is the state's fields, then any further unknowns.
+
+    All methods are collective, and hold the branches of the system's last `enter`.
+
+    Attributes:
+        has_limited_domain: Whether a finite vector can have a residual that is not finite.
+        residual_work: Estimated nanoseconds for a residual and the vector work around it.
+    """
+
+    has_limited_domain: bool
+    residual_work: float
+
+    def vector(self, time: float, state: np.ndarray) -> np.ndarray:
+        """The vector of a state of the system."""
+
+    def state(self, vector: np.ndarray) -> np.ndarray:
+        """The state in a vector, or its rate in a rate, as a new array."""
+
+    def sizes(self, vectors: np.ndarray) -> np.ndarray:
+        """The norms of the state's fields, shaped (..., fields)."""
+
+    def weights(self, field_weights: np.ndarray) -> np.ndarray:
+        """The norm's scale for each free entry of the state's fields, times the field's weight."""
+
+    def tolerance(self, vector: np.ndarray) -> Tolerance:
+        """The error allowed to a step from this vector."""
+
+    def is_finite(self, residual: np.ndarray) -> bool:
+        """Whether a residual is, on all ranks."""
+
+    def impose(self, time: float, vector: np.ndarray, rate: np.ndarray, shift: float) -> None:
+        """Sets the entries that need no solve, and moves the rate by the change over `shift`."""
+
+    def residual(self, time: float, vector: np.ndarray, rate: np.ndarray) -> np.ndarray:
+        """`F`, for `Pencil.solve`."""
+
+    def pencil(self, time: float, vector: np.ndarray, rate: np.ndarray) -> Pencil:
+        """The derivatives of `F`."""
+
+    def begin(self, differences: np.ndarray, pencil: Pencil) -> None:
+        """The implicit method takes over; may mend its history, of vectors and differences."""
+
+    def release(self) -> None:
+        """The implicit method has stopped, and the system will be asked for rates again."""

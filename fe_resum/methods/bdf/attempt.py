@@ -1,0 +1,96 @@
+"""Tries one implicit step, and judges it."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from fe_resum.control.implicit import ImplicitEquations
+from fe_resum.control.system import System
+from fe_resum.methods.bdf.branches import changes_of_sign, telling_fractions
+from fe_resum.methods.bdf.error_scale import ErrorScale
+from fe_resum.methods.bdf.history import History
+from fe_resum.methods.bdf.newton import Newton
+from fe_resum.methods.bdf.step_size import Errors
+from fe_resum.numerics.norm import Tolerance
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A step whose equations were solved.
+
+    Attributes:
+        history: With the step in it.
+        rough: Whether its correction is unlike the last one: noise, or an unresolved oscillation.
+        switch_values: At its end.
+        first_change: The fraction of the step at which a branch first changes; infinite if none.
+    """
+
+    history: History
+    errors: Errors
+    rough: bool = False
+    switch_values: np.ndarray | None = None
+    first_change: float = math.inf
+
+
+class Attempts:
+    """Makes trials. All methods are collective."""
+
+    def __init__(self, system: System, equations: ImplicitEquations, newton: Newton) -> None:
+        self._system, self._equations, self._newton = system, equations, newton
+
+    def __call__(
+        self, history: History, end: float, tolerance: Tolerance, last: Trial | None
+    ) -> Trial | None:
+        """The step to `end`, after the accepted trial `last`; None if no solution is found."""
+        equations, newton, order = self._equations, self._newton, history.order
+        wary, rough = self._system.has_switches, last is not None and last.rough
+        solved = newton.corrected(history, end, tolerance, wary=wary, rough=rough)
+        if solved is None:
+            return None
+        correction, scale = solved
+        advanced = history.advanced(end, correction)
+        differences = advanced.differences[order:]
+        if len(history.differences) > order + 1:
+            differences = np.vstack([differences, correction - history.differences[-1]])
+        sizes = equations.sizes(differences)
+        lower, own, *higher = (scale.of_order(order - 1 + i, size) for i, size in enumerate(sizes))
+        errors = Errors(lower, own, higher[0] if higher else math.inf)
+        rough = bool(higher) and errors.higher * (order + 2) > own * (order + 1)
+        if own > 1:
+            return Trial(advanced, errors)
+        if equations.has_limited_domain and not self._is_in_domain(advanced):
+            return None
+        if not self._system.has_switches:
+            return Trial(advanced, errors, rough)
+
+        known = None if last is None else last.switch_values
+        first = self._switch_values(advanced, history.time) if known is None else known
+        middle, final = (self._switch_values(advanced, t) for t in ((history.time + end) / 2, end))
+        changes = changes_of_sign(first, middle, final, tolerance.norm)
+        if not len(changes):
+            return Trial(advanced, errors, rough, final)
+        times = history.time + (end - history.time) * telling_fractions(changes)
+        worst = max(self._defect(advanced, time, scale) for time in times)
+        if worst > 1:
+            errors = Errors(max(lower, worst), worst, math.inf)
+        return Trial(advanced, errors, rough, final, float(changes[0]))
+
+    def _is_in_domain(self, history: History) -> bool:
+        vector, rate = history.differences[0], history(history.time, 1)
+        return self._equations.is_finite(self._equations.residual(history.time, vector, rate))
+
+    def _switch_values(self, history: History, time: float) -> np.ndarray:
+        self._newton.work += self._equations.residual_work
+        return self._system.switch_values(time, self._equations.state(history(time)))
+
+    def _defect(self, history: History, time: float, scale: ErrorScale) -> float:
+        """The error that the residual at a time inside the step would cause."""
+        equations, pencil = self._equations, self._newton.pencil
+        assert pencil is not None
+        vector, rate = history(time), history(time, 1)
+        imposed = vector.copy()
+        equations.impose(time, imposed, rate, history.shift)
+        error = pencil.solve(equations.residual(time, imposed, rate)) + (vector - imposed)
+        self._newton.work += self._newton.iteration_work
+        return scale(equations.sizes(error), 2.0**history.order)

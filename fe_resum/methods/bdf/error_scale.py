@@ -1,0 +1,52 @@
+"""How large an error one implicit step may make."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fe_resum.numerics.norm import Tolerance
+
+# Errors add up while the solution changes. Each change by a factor e may cost this many
+# tolerances, so that a decay by the factor 1e6 of the default atol stays within ten.
+_PER_E_FOLD = 0.7
+# For a tolerance that is absolute only, whose relative size is not known.
+_USUAL_RTOL = 1e-6
+
+
+def resolving_step(rtol: float) -> float:
+    """The step, in e-folding times, at which order 5 follows an exponential accurately enough."""
+    return (6 * _PER_E_FOLD * (rtol or _USUAL_RTOL)) ** (1 / 5)
+
+
+def step_share(rtol: float) -> float:
+    """The fraction of the tolerance that one step may use."""
+    return _PER_E_FOLD * resolving_step(rtol)
+
+
+@dataclass(frozen=True)
+class ErrorScale:
+    """Measures errors in units of what a step may make.
+
+    Attributes:
+        allowed: That error, in each field.
+        noise: What rounding alone leaves in each field, which no shorter step would cure.
+    """
+
+    allowed: np.ndarray
+    noise: np.ndarray | float = 0.0
+
+    @staticmethod
+    def at(
+        tolerance: Tolerance, sizes: np.ndarray, noise: np.ndarray | float = 0.0
+    ) -> "ErrorScale":
+        """The scale for fields of the given sizes."""
+        return ErrorScale(step_share(tolerance.rtol) * tolerance.allowed(sizes), noise)
+
+    def __call__(self, errors: np.ndarray, amplification: float = 1.0) -> float:
+        """The worst field's error, less the noise as amplified in it; infinite for NaN."""
+        worst = float(((errors - amplification * self.noise) / self.allowed).max())
+        return max(worst, 0.0) if worst == worst else np.inf
+
+    def of_order(self, order: int, difference: np.ndarray) -> float:
+        """The local error of a formula, from the sizes of the first difference that it lacks."""
+        return self(difference, 2.0 ** (order + 1)) / (order + 1)

@@ -1,0 +1,193 @@
+"""Takes accepted implicit steps, one after the other, from a history."""
+
+import math
+
+import numpy as np
+
+from fe_resum.control.implicit import ImplicitEquations
+from fe_resum.control.system import System
+from fe_resum.errors import StepFailure
+from fe_resum.linalg.solver import UnsolvableMatrix
+from fe_resum.methods.bdf.attempt import Attempts, Trial
+from fe_resum.methods.bdf.error_scale import resolving_step
+from fe_resum.methods.bdf.history import History
+from fe_resum.methods.bdf.instability import InstabilitySearch
+from fe_resum.methods.bdf.newton import Newton
+from fe_resum.methods.bdf.step_size import StepSize
+from fe_resum.numerics.norm import Tolerance
+from fe_resum.numerics.rounding import collapsed_step
+from fe_resum.numerics.statistics import Statistics
+
+# A step whose equations have no solution nearby is cut to this fraction.
+_FAILURE_CUT = 0.25
+# A matrix that is singular for so many shifts in a row is singular for all.
+_MOST_SINGULAR = 6
+# A step that a change of branch has spoilt is cut to end at this fraction of the way there.
+_SHORT_OF_CHANGE = 0.99
+# A step may be this much longer than one that resolves the fastest growth before it is cut.
+_GROWTH_SLACK = 2.0
+# Growth is looked for again when the step is this much longer than at the last search, or when a
+# factor is made this many steps later.
+_SEARCH_GROWTH, _SEARCH_INTERVAL = 1.2, 50
+# A limit that growth has set is tested again after this many steps, then twice as many, and so on.
+_FIRST_RETEST = 30
+# Estimated nanoseconds for a step besides its iterations.
+_STEP_OVERHEAD = 2.5e5
+
+
+class Collapsed(Exception):
+    """The step has had to be shortened to nothing. Raised on every rank."""
+
+
+class SingularEquations(StepFailure):
+    """No implicit step can be solved for."""
+
+
+class Integrator:
+    """The steps of one undisturbed run. All methods are collective.
+
+    Attributes:
+        history: Ends with the last accepted step.
+        tolerance: What that step was held to.
+        changed_branch: Whether that step, or a trial for it, met a change of branch.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        equations: ImplicitEquations,
+        newton: Newton,
+        history: History,
+        longest: float,
+        stats: Statistics,
+    ) -> None:
+        self._system, self._equations, self._newton = system, equations, newton
+        self._longest, self._stats = longest, stats
+        self._attempt, self._size = Attempts(system, equations, newton), StepSize()
+        self._search = InstabilitySearch()
+        self.history = self._next = history
+        self.tolerance = equations.tolerance(history.differences[0])
+        self.changed_branch = self._has_begun = False
+        self._last: Trial | None = None
+        self._searched_step, self._steps_since_search = 0.0, 0
+        self._resolving, self._retest = math.inf, _FIRST_RETEST
+        if history.step > longest:
+            self._resize(longest)
+
+    @property
+    def next_step(self) -> float:
+        """The length of the next trial."""
+        return self._next.step
+
+    def go_back(self, time: float, longest: float) -> None:
+        """Drops the part of the last step after a time, and goes on with a shorter step."""
+        history, self._last = self.history, None
+        self.history = self._next = history.resampled(
+            min(history.step, longest), history.order, time
+        )
+        self._size.start_afresh()
+
+    def advance(self, limit: float, horizon: float) -> None:
+        """Takes a step. May raise `Collapsed` or `StepFailure`.
+
+        Args:
+            limit: Nothing after this time is needed now. The step passes it only if it can.
+            horizon: The time up to which the run is expected to go on like this.
+        """
+        time, singular, self.changed_branch = self.history.time, 0, False
+        self.tolerance = tolerance = self._equations.tolerance(self.history.differences[0])
+        while True:
+            history = self._next
+            if history.step < collapsed_step(time):
+                raise Collapsed
+            end = time + history.step
+            end = limit if abs(end - limit) <= collapsed_step(limit) else end
+            try:
+                if self._outruns_growth(end, tolerance):
+                    continue
+                trial = self._attempt(history, end, tolerance, self._last)
+            except UnsolvableMatrix as error:
+                trial, singular = None, singular + 1
+                if singular == _MOST_SINGULAR:
+                    raise SingularEquations(
+                        f"The matrix of the implicit step {error} at t = {time:.9g}. Check the "
+                        'coefficients and that each field has an equation, or try method="series".',
+                        time,
+                    ) from None
+            self._newton.work += _STEP_OVERHEAD
+            if trial is not None:
+                self.changed_branch |= trial.first_change <= 1
+                if trial.errors.own <= 1:
+                    return self._accept(trial, horizon)
+            self._stats.rejected += 1
+            self._reject(trial, limit - time)
+
+    @property
+    def _price(self) -> float:
+        """What a factorisation costs, in steps."""
+        return self._newton.factorisation_work / (self._newton.iteration_work + _STEP_OVERHEAD)
+
+    def _accept(self, trial: Trial, horizon: float) -> None:
+        self._last, self.history, self._next = trial, trial.history, trial.history
+        history = self.history
+        self._steps_since_search += 1
+        if self._resolving < math.inf and self._steps_since_search >= self._retest:
+            self._retest *= 2
+            self._searched_step = 0.0
+            self._newton.discard_factor()
+        remaining = (horizon - history.time) / history.step
+        ceiling = min(self._longest, self._resolving) / history.step
+        order, factor = self._size.after_step(
+            history.order, trial.errors, self._price, remaining, ceiling
+        )
+        if (order, factor) != (history.order, 1.0):
+            self._next = history.resampled(factor * history.step, order)
+
+    def _reject(self, trial: Trial | None, room: float) -> None:
+        history = self._next
+        if trial is None:
+            order, factor = history.order, _FAILURE_CUT
+            self._size.start_afresh()
+        else:
+            order, factor = self._size.after_rejection(history.order, trial.errors, self._price)
+            if trial.first_change <= 1:
+                factor = max(factor, _SHORT_OF_CHANGE * trial.first_change)
+        self._next = history.resampled(min(factor * history.step, room), order)
+
+    def _resize(self, step: float) -> None:
+        self._next = self._next.resampled(step, self._next.order)
+        self._size.start_afresh()
+
+    def _outruns_growth(self, end: float, tolerance: Tolerance) -> bool:
+        """Shortens the next step if a new factor shows a mode that grows too fast for it."""
+        history, newton, equations = self._next, self._newton, self._equations
+        due = self._steps_since_search >= _SEARCH_INTERVAL
+        if self._has_begun and (
+            newton.has_factor_for(history.shift)
+            or not (due or history.step > _SEARCH_GROWTH * self._searched_step)
+        ):
+            return False
+        vector, rate = history.predicted()
+        equations.impose(end, vector, rate, history.shift)
+        pencil = newton.factorise(end, vector, rate, history.shift)
+        if not self._has_begun:
+            self._has_begun = True
+            equations.begin(history.differences, pencil)
+        sizes, change = equations.sizes(history.differences[:2])
+        # An equilibrium that holds exactly has no seed that could grow.
+        if not change.any():
+            return False
+        allowed = tolerance.allowed(sizes)
+        weights = equations.weights(np.where(sizes > 0, allowed.min() / allowed, 0.0))
+        resolving = resolving_step(tolerance.rtol)
+        least = resolving / (_GROWTH_SLACK * history.step)
+        growth, solves = self._search(pencil, history.shift, weights, tolerance.norm, least)
+        newton.work += solves * newton.iteration_work
+        self._searched_step, self._steps_since_search = history.step, 0
+        self._resolving = resolving / growth if growth else math.inf
+        if not growth:
+            self._retest = _FIRST_RETEST
+        if history.step <= _GROWTH_SLACK * self._resolving:
+            return False
+        self._resize(self._resolving)
+        return True

@@ -1,0 +1,47 @@
+"""Makes the history that the implicit steps start from."""
+
+import numpy as np
+
+from fe_resum.control.implicit import ImplicitEquations
+from fe_resum.control.method import Segment
+from fe_resum.methods.bdf.error_scale import ErrorScale
+from fe_resum.methods.bdf.history import DIFFERENCING, HIGHEST_ORDER, History
+from fe_resum.methods.bdf.step_size import AIM, growth
+
+_SAMPLES = HIGHEST_ORDER + 2
+# The first part of a step is left out: it holds the fast transient of rough data, or of the error
+# of the step before.
+_SMOOTH_PART = 0.75
+# The spacing is shortened this often at most. What remains after that is noise.
+_MOST_TRIALS = 4
+
+
+def local_error(segment: Segment, end: float, spacing: float) -> float:
+    """The error, over the allowed one, of an implicit step that ends within another's step."""
+    times = end - spacing * np.arange(_SAMPLES)
+    samples = np.array([segment.state(time) for time in times])
+    tolerance = segment.tolerance
+    sizes, difference = tolerance.norm(np.array([samples[0], DIFFERENCING[-1] @ samples]))
+    return ErrorScale.at(tolerance, sizes).of_order(HIGHEST_ORDER, difference)
+
+
+def history_after(segment: Segment, equations: ImplicitEquations) -> History:
+    """The history of order 5, with the longest accurate spacing, at the end of a step."""
+    end = segment.t_end
+    spacing = _SMOOTH_PART * (end - segment.t_start) / (_SAMPLES - 1)
+    for _ in range(_MOST_TRIALS):
+        if (error := local_error(segment, end, spacing)) <= 2 * AIM:
+            break
+        spacing *= max(growth(HIGHEST_ORDER, error), AIM)
+    spacing = (end + spacing) - end
+    count = HIGHEST_ORDER + 1
+    times = end - spacing * np.arange(count)
+    vectors = np.array([equations.vector(time, segment.state(time)) for time in times])
+    differences = DIFFERENCING[:count, :count] @ (vectors - vectors[0])
+    differences[0] = vectors[0]
+    return History(end, spacing, HIGHEST_ORDER, differences)
+
+
+def history_at(time: float, vector: np.ndarray, step: float) -> History:
+    """The history of order 1 for a state that has no series: it knows nothing of the rate."""
+    return History(time, (time + step) - time, 1, np.array([vector, np.zeros_like(vector)]))

@@ -1,0 +1,105 @@
+"""Chooses the length and order of the implicit steps, knowing that a new length costs a factor."""
+
+import statistics
+from collections import deque
+from typing import NamedTuple
+
+from fe_resum.methods.bdf.history import HARMONIC, HIGHEST_ORDER
+
+# A new step aims this far below the error at which it is rejected, or periodic forcing would
+# make it hunt up and down.
+AIM = 0.25
+# Greater growth extrapolates the history too far, and less is not worth a factor.
+_GREATEST_GROWTH, _LEAST_GROWTH = 10.0, 1.3
+# The step grows once the steps lost by waiting have cost this fraction of a factorisation.
+_PATIENCE = 0.2
+# The errors of this many steps are judged together.
+_WINDOW = 6
+# Another order must allow a step that is longer by this factor.
+_ORDER_ADVANTAGE = 1.15
+# A rejected step is cut to between these fractions. Where factors are dear, the errors' rise is
+# expected to go on, and the cut is at least the third.
+_DEEPEST_CUT, _MILDEST_CUT, _MILDEST_DEAR_CUT = 0.1, 0.8, 0.55
+# A factorisation that costs more steps than this is dear.
+_DEAR = 10.0
+
+
+class Errors(NamedTuple):
+    """A step's error over the allowed one, and what the next lower and higher orders would make."""
+
+    lower: float
+    own: float
+    higher: float
+
+
+def growth(order: int, error: float) -> float:
+    """The factor on the step that would bring an error to the aim."""
+    return min((AIM / max(error, 1e-300)) ** (1 / (order + 1)), _GREATEST_GROWTH)
+
+
+class StepSize:
+    """Each method returns the next order, and the factor on the step."""
+
+    def __init__(self) -> None:
+        self._recent: deque[Errors] = deque(maxlen=_WINDOW)
+        self._lost, self._caution = 0.0, 1.0
+        self._rejections, self._has_grown = 0, False
+
+    def after_rejection(self, order: int, errors: Errors, price: float) -> tuple[int, float]:
+        """For a step whose error was too large. `price` is a factorisation's, in steps."""
+        self._rejections += 1
+        if self._has_grown:
+            self._caution *= 2
+        self._has_grown, factor = False, growth(order, errors.own)
+        # An error that a shorter step has not cured comes from a kink, where order is no help.
+        if order > 1 and (self._rejections > 1 or growth(order - 1, errors.lower) > factor):
+            order, factor = order - 1, min(growth(order - 1, errors.lower), factor)
+        mildest = _MILDEST_DEAR_CUT if price > _DEAR else _MILDEST_CUT
+        return self._changed(order, min(max(factor, _DEEPEST_CUT), mildest))
+
+    def after_step(
+        self, order: int, errors: Errors, price: float, remaining: float, ceiling: float
+    ) -> tuple[int, float]:
+        """For an accepted step.
+
+        Args:
+            order: Its order.
+            errors: Its errors.
+            price: What a factorisation costs, in steps.
+            remaining: How many such steps the run still needs.
+            ceiling: The greatest factor allowed.
+        """
+        self._rejections = 0
+        self._recent.append(errors)
+        usual = Errors(*map(statistics.median_high, zip(*self._recent, strict=True)))
+        usual = Errors(*map(max, usual, errors))
+        factors = {
+            q: min(growth(q, error), ceiling)
+            for q, error in zip(range(order - 1, order + 2), usual, strict=True)
+            if 1 <= q <= HIGHEST_ORDER
+        }
+        best = max(factors, key=lambda q: factors[q] * (_ORDER_ADVANTAGE if q == order else 1))
+        factor = factors[best]
+        self._lost += max(1 - 1 / factor, 0.0) if factor else 0.0
+        if len(self._recent) <= order:
+            return order, 1.0
+        pays = self._lost >= _PATIENCE * self._caution * price
+        if factor >= _LEAST_GROWTH and pays and remaining * (1 - 1 / factor) > price:
+            if self._has_grown:
+                self._caution = max(self._caution / 2, 1.0)
+            self._has_grown = True
+            return self._changed(best, factor)
+        # Another order with the same shift needs no new factor.
+        same_shift = HARMONIC[best] / HARMONIC[order]
+        if best != order and factor >= same_shift:
+            return self._changed(best, same_shift)
+        return order, 1.0
+
+    def start_afresh(self) -> None:
+        """The step has been changed for another reason than its error."""
+        self._recent.clear()
+        self._lost = 0.0
+
+    def _changed(self, order: int, factor: float) -> tuple[int, float]:
+        self.start_afresh()
+        return order, factor

@@ -1,0 +1,186 @@
+"""The implicit steps as a method of the time loop."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from fe_resum.control.implicit import ImplicitEquations
+from fe_resum.control.method import Goal, Segment
+from fe_resum.control.options import StepOptions
+from fe_resum.control.progress import ChatterMonitor
+from fe_resum.control.system import System
+from fe_resum.errors import StepFailure
+from fe_resum.methods.bdf.error_scale import step_share
+from fe_resum.methods.bdf.history import History
+from fe_resum.methods.bdf.integrator import Collapsed, Integrator
+from fe_resum.methods.bdf.newton import Newton
+from fe_resum.methods.bdf.start import history_after, history_at
+from fe_resum.methods.series import SeriesMethod
+from fe_resum.numerics.rounding import LONG_SUM, SOLVE, collapsed_step
+from fe_resum.numerics.statistics import Statistics
+
+# The errors of the starting step, over what an implicit step may make. Differences amplify them.
+_START_SHARE = 0.1
+# It takes at most this fraction of the span, however far the series would reach.
+_START_FRACTION = 0.25
+# A starting step shorter than this many roundings of the time cannot be sampled evenly.
+_SHORTEST_START = 1e3
+# Without a series, the first trial is this fraction of the span.
+_FIRST_FRACTION = 1e-6
+# One search for the next switch in time serves about this many steps.
+_LOOK_AHEAD = 64
+# A change of branch is blamed for this many of the steps that follow it.
+_BLAMED_STEPS = 20
+# A state that moves by fewer tolerances than this in a step stays in its place.
+_IN_PLACE = 10
+
+
+@dataclass(frozen=True)
+class _States:
+    """The states along a history."""
+
+    history: History
+    state: Callable[[np.ndarray], np.ndarray]
+
+    def __call__(self, time: float, derivative: int = 0) -> np.ndarray:
+        return self.state(self.history(time, derivative))
+
+
+class BdfMethod:
+    """See `Method`. Each run of implicit steps starts with one step of the series.
+
+    An implicit step keeps its length, and so its factor, by passing the end of a call or a switch
+    in time with the branches held. Only the part before is shown.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        equations: Callable[[], ImplicitEquations],
+        series: SeriesMethod,
+        options: StepOptions,
+        stats: Statistics,
+    ) -> None:
+        self._system, self._make_equations, self._series = system, equations, series
+        self._options, self._stats = options, stats
+        self._integrator: Integrator | None = None
+        self._start: Segment | None = None
+        self._chatter, self._steps_since_branch = ChatterMonitor(), _BLAMED_STEPS
+        self.restart()
+
+    @cached_property
+    def newton(self) -> Newton:
+        """Made on first use, since it compiles the derivatives. Collective."""
+        return Newton(self._equations)
+
+    @property
+    def is_running(self) -> bool:
+        """Whether the last step was an implicit one."""
+        return self._integrator is not None
+
+    def restart(self) -> None:
+        if self._integrator is not None:
+            self._equations.release()
+            self.newton.discard_factor()
+        self._integrator = self._start = None
+        self._series.restart()
+        self._switch, self._searched_until = math.inf, -math.inf
+
+    def settle(self, time: float, state: np.ndarray) -> np.ndarray:
+        return state if self.is_running else self._series.settle(time, state)
+
+    def step(self, time: float, state: np.ndarray, goal: Goal) -> Segment:
+        if self._start is not None:
+            self._begin(history_after(self._start, self._equations))
+        if self._integrator is not None:
+            try:
+                return self._implicit_step(self._integrator, time, state, goal)
+            except Collapsed:
+                # The series crosses a jump, and otherwise knows better what is wrong.
+                self.restart()
+                return self._starting_step(time, state, goal)
+        state = self._series.settle(time, state)
+        try:
+            return self._starting_step(time, state, goal)
+        except StepFailure as failure:
+            return self._step_without_series(time, state, goal, failure)
+
+    @cached_property
+    def _equations(self) -> ImplicitEquations:
+        return self._make_equations()
+
+    def _begin(self, history: History) -> Integrator:
+        self._start, self._began_at = None, history.time
+        self._series.restart()
+        self._integrator = Integrator(
+            self._system, self._equations, self.newton, history, self._options.max_step, self._stats
+        )
+        return self._integrator
+
+    def _starting_step(self, time: float, state: np.ndarray, goal: Goal) -> Segment:
+        rtol = self._options.rtol
+        share = min(max(_START_SHARE * step_share(rtol), SOLVE / (rtol or 1.0)), 1.0)
+        shortest, stop = _SHORTEST_START * collapsed_step(time), goal.stop
+        if _START_FRACTION * (stop - time) > shortest:
+            stop = time + _START_FRACTION * (stop - time)
+        segment = self._series.step(time, state, replace(goal, stop=stop, share=share))
+        segment = replace(segment, tolerance=segment.tolerance.scaled(1 / share), method="bdf")
+        if segment.t_end - time > shortest:
+            self._start = segment
+        return segment
+
+    def _step_without_series(
+        self, time: float, state: np.ndarray, goal: Goal, failure: StepFailure
+    ) -> Segment:
+        tolerance = self._system.tolerance(state)
+        sizes = tolerance.norm(state)
+        if failure.blow_up_time is not None or (tolerance.allowed(sizes) < LONG_SUM * sizes).any():
+            raise failure
+        step = max(_FIRST_FRACTION * (goal.stop - time), _SHORTEST_START * collapsed_step(time))
+        integrator = self._begin(history_at(time, self._equations.vector(time, state), step))
+        try:
+            return self._implicit_step(integrator, time, state, goal)
+        except (Collapsed, StepFailure):
+            raise failure from None
+
+    def _implicit_step(
+        self, integrator: Integrator, time: float, state: np.ndarray, goal: Goal
+    ) -> Segment:
+        at_stop = time >= self._switch
+        switch = self._next_switch(time, max(integrator.next_step, integrator.history.time - time))
+        # Two stops that change no branch lie on a pulse, which the step has not seen.
+        if at_stop and switch < integrator.history.time:
+            integrator.go_back(time, switch - time)
+        if integrator.history.time - time <= collapsed_step(time):
+            # A run of short calls is expected to go on for as long again.
+            horizon = max(goal.end, 2 * time - self._began_at)
+            with np.errstate(all="ignore"):
+                integrator.advance(min(switch, goal.end), horizon)
+            self._watch_for_chatter(integrator, time, goal.end)
+        history, end = integrator.history, min(switch, goal.stop)
+        if history.time < end - collapsed_step(end):
+            end = history.time
+        solution = _States(history, self._equations.state)
+        state = solution.state(history.differences[0]) if end == history.time else solution(end)
+        return Segment(time, end, state, solution, integrator.tolerance, "bdf", history)
+
+    def _next_switch(self, time: float, step: float) -> float:
+        """The next stop in time; infinite if none is near."""
+        if time >= self._switch or (
+            self._switch == math.inf and time + step > self._searched_until
+        ):
+            self._searched_until = time + _LOOK_AHEAD * step
+            found = self._system.next_switch(self._searched_until)
+            self._switch = found if found < self._searched_until else math.inf
+        return self._switch
+
+    def _watch_for_chatter(self, integrator: Integrator, time: float, end: float) -> None:
+        self._steps_since_branch = 0 if integrator.changed_branch else self._steps_since_branch + 1
+        history, held = integrator.history, False
+        if self._steps_since_branch < _BLAMED_STEPS:
+            sizes, moved = self._equations.sizes(history.differences[:2])
+            held = bool((moved <= _IN_PLACE * integrator.tolerance.allowed(sizes)).all())
+        self._chatter.observe(time, history.step, end, held_by_switch=held)

@@ -1,0 +1,91 @@
+"""Velocity and pressure as the unknowns of one implicit step."""
+
+import numpy as np
+import scipy.sparse
+from petsc4py import PETSc
+
+from fe_resum.control.implicit import Pencil
+from fe_resum.linalg.matrix import rows_of
+from fe_resum.linalg.null_space import FreeConstant
+from fe_resum.models.flow.system import FlowSystem
+from fe_resum.numerics.norm import Tolerance
+from fe_resum.systems.implicit import FormEquations
+from fe_resum.systems.linearisation import Rows
+
+
+class CoupledFlow(FormEquations):
+    """A vector holds the velocity, then the pressure. The constraint is met exactly."""
+
+    _system: FlowSystem
+
+    def __init__(self, system: FlowSystem) -> None:
+        traction = system.structure.pieces_of(system.traction_left_out)
+        super().__init__(system)
+        if traction:
+            self._own_terms.append(self._terms_of(traction))
+            self._rest.append(self._own_terms[-1])
+            system.clock.take_new_rows()
+        counts = np.array(
+            self._layout.comm.allgather((self._layout.size, len(system.inverse.pressure)))
+        )
+        self._ends = np.cumsum(counts, axis=0)
+        self._pressures_before = self._ends[:, 1] - counts[:, 1]
+
+    def vector(self, time: float, state: np.ndarray) -> np.ndarray:
+        return np.append(super().vector(time, state), self._system.pressure_at(time, state))
+
+    def state(self, vector: np.ndarray) -> np.ndarray:
+        state = np.zeros(len(self._system.norm.scales))
+        state[: self._layout.size] = vector[: self._layout.size]
+        return state
+
+    def tolerance(self, vector: np.ndarray) -> Tolerance:
+        return self._system.tolerance_under(vector[self._layout.size :], self.state(vector))
+
+    def residual(self, time: float, vector: np.ndarray, rate: np.ndarray) -> np.ndarray:
+        velocity, pressure = np.split(vector, [self._layout.size])
+        projection = self._system.inverse
+        momentum = super().residual(time, vector, rate)
+        momentum -= projection.divergence.transposed_product(pressure)
+        return np.append(momentum, -(projection.divergence @ velocity))
+
+    def begin(self, differences: np.ndarray, pencil: Pencil) -> None:
+        size, divergence = self._layout.size, self._system.inverse.divergence
+        if self._system.suspend_split():
+            # The split leaves a little divergence, which the first steps would take for an error.
+            for row in differences:
+                residual = np.append(np.zeros(size), -(divergence @ row[:size]))
+                row[:size] -= pencil.solve(residual)[:size]
+
+    def release(self) -> None:
+        self._system.resume_split()
+
+    def _constant_rows(self) -> dict[int, Rows]:
+        parts, divergence = super()._constant_rows(), self._system.inverse.divergence
+        gradient = rows_of(divergence.petsc.transpose(PETSc.Mat()))
+        owners = np.searchsorted(self._ends[:, 1], gradient.indices, "right")
+        upper = self._renumbered(gradient, gradient.indices + self._ends[owners, 0])
+        rows = divergence.rows()
+        lower = self._renumbered(rows, self._velocity_columns(rows))
+        constraint = scipy.sparse.vstack([upper, lower], format="csr")
+        parts[0] = parts[0] - constraint if 0 in parts else -constraint
+        return parts
+
+    def _embedded(self, rows: Rows) -> Rows:
+        embedded = self._renumbered(rows, self._velocity_columns(rows))
+        embedded.resize(rows.shape[0] + len(self._system.inverse.pressure), embedded.shape[1])
+        return embedded
+
+    def _free_constants(self) -> list[tuple[FreeConstant, int]]:
+        return [(constant, self._layout.size) for constant in self._system.free_constants]
+
+    def _velocity_columns(self, rows: Rows) -> np.ndarray:
+        """Each rank has its velocity entries, then its pressure entries."""
+        owners = np.searchsorted(self._ends[:, 0], rows.indices, "right")
+        return rows.indices + self._pressures_before[owners]
+
+    def _renumbered(self, rows: Rows, columns: np.ndarray) -> Rows:
+        shape = rows.shape[0], int(self._ends[-1].sum())
+        return scipy.sparse.csr_array(
+            (rows.data, columns.astype(rows.indices.dtype), rows.indptr), shape
+        )

@@ -1,0 +1,186 @@
+"""A form as the equations of an implicit step."""
+
+from collections.abc import Iterable
+from time import perf_counter
+
+import numpy as np
+
+from fe_resum.assembly.changes import Changes
+from fe_resum.assembly.form_matrix import FormMatrix
+from fe_resum.assembly.point_terms import PointIntegral, PointwiseTerms
+from fe_resum.assembly.quadrature import quadrature_points
+from fe_resum.control.implicit import Pencil
+from fe_resum.forms.conserved import split_conserved
+from fe_resum.forms.time_orders import Piece
+from fe_resum.jets.graph import ancestry
+from fe_resum.linalg.null_space import FreeConstant
+from fe_resum.numerics.norm import Norm, Tolerance
+from fe_resum.parallel import greatest, on_any_rank
+from fe_resum.systems.form_system import FormSystem
+from fe_resum.systems.linearisation import CONSERVED, Linearisation, Rows
+from fe_resum.systems.newton_matrix import NewtonMatrix
+
+_LIMITED_DOMAINS = {"log", "power", "asin", "acos"}
+
+
+class FormEquations:
+    """See `ImplicitEquations`, and `FormPencil` for what a vector holds.
+
+    In `Dt(g(u))` the integrals of `g` are unknowns of their own, and are differenced as they are.
+    The steps then conserve them exactly, and even Newton's errors do not add up.
+    """
+
+    def __init__(self, system: FormSystem) -> None:
+        self._system, self._layout, self._stats = system, system.layout, system.settings.stats
+        structure, layout = system.structure, system.layout
+        self._norm = Norm(system.norm.scales[: layout.length], layout.fields, layout.comm)
+        conserved, rest = split_conserved(structure)
+        self._conserved = self._terms_of(conserved) if conserved else None
+        self._own_terms = [self._conserved, self._terms_of(rest)] if self._conserved else []
+        self._rest = self._own_terms[1:] or [group.pointwise for group in system.groups]
+        system.clock.take_new_rows()
+
+        self._top = len(layout.functions)
+        forms = {count: structure.jacobian(count, rest) for count in range(self._top + 1)}
+        forms[CONSERVED] = structure.jacobian(0, conserved)
+        varying = {
+            key: FormMatrix(form, system.compile_options)
+            for key, form in forms.items()
+            if not form.empty()
+        }
+        self._linearised = Linearisation(
+            self._constant_rows, varying, self._embedded, self._new_matrix
+        )
+        nodes = ancestry(factor for piece in structure.rest for factor in piece.factors.values())
+        self.has_limited_domain = any(
+            node.operation in _LIMITED_DOMAINS and "unknown" in node.kinds for node in nodes
+        )
+        self._second_order = (layout.orders == 2) & ~system.boundary.fixed
+        self._loaded_terms: np.ndarray | None = None
+        self._time = np.nan
+        self._data_order = max(self._top - 1, *structure.lags.values())
+        work = sum(terms.work(0) for terms in self._own_terms or self._rest)
+        work += sum(m.product_work for m in system.jacobians.constant_matrices(self._top).values())
+        self.residual_work = greatest(layout.comm, np.array(work + layout.vector_work))
+        system.followers.append(self._update)
+
+    def vector(self, time: float, state: np.ndarray) -> np.ndarray:
+        levels = state[: self._layout.length]
+        if self._conserved is None:
+            return levels.copy()
+        self._load(time, levels, np.zeros_like(levels))
+        return np.append(levels, self._conserved_values())
+
+    def state(self, vector: np.ndarray) -> np.ndarray:
+        return vector[: self._layout.length].copy()
+
+    def sizes(self, vectors: np.ndarray) -> np.ndarray:
+        return self._norm(vectors[..., : self._layout.length])
+
+    def weights(self, field_weights: np.ndarray) -> np.ndarray:
+        weights = np.zeros(self._layout.length)
+        for entries, weight in zip(self._layout.fields, field_weights, strict=True):
+            weights[entries] = weight * self._norm.scales[entries]
+        weights[self._system.imposed] = 0
+        return weights
+
+    def tolerance(self, vector: np.ndarray) -> Tolerance:
+        return self._system.tolerance(self.state(vector))
+
+    def is_finite(self, residual: np.ndarray) -> bool:
+        return not on_any_rank(self._layout.comm, not np.isfinite(residual).all())
+
+    def impose(self, time: float, vector: np.ndarray, rate: np.ndarray, shift: float) -> None:
+        self._set_time(time)
+        boundary, layout = self._system.boundary, self._layout
+        values, rates, fixed = layout.levels(vector), layout.levels(rate), boundary.positions
+        for level, (value, change) in enumerate(zip(values, rates, strict=True)):
+            given = boundary.term(0, level)
+            if level:
+                given = given * (layout.orders[fixed] == 2)
+                change += self._second_order * (rates[0] - value) / shift
+                np.copyto(value, rates[0], where=self._second_order)
+            change[fixed] += (given - value[fixed]) / shift
+            value[fixed] = given
+        if boundary.varies:
+            self._system.stand_ins[0][:] = values[0]
+            self._system.inverse.check_balance(time)
+
+    def residual(self, time: float, vector: np.ndarray, rate: np.ndarray) -> np.ndarray:
+        started, system, layout = perf_counter(), self._system, self._layout
+        self._load(time, vector, rate)
+        residual = np.zeros(layout.size)
+        for count, matrix in system.jacobians.constant_matrices(self._top).items():
+            residual += matrix @ system.stand_ins[count]
+        for terms in self._rest:
+            terms.add_term(0, residual)
+        if self._conserved is not None:
+            residual += rate[layout.length :]
+            residual = np.append(residual, vector[layout.length :] - self._conserved_values())
+        self._stats.right_hand_side_time += perf_counter() - started
+        return residual
+
+    def pencil(self, time: float, vector: np.ndarray, rate: np.ndarray) -> Pencil:
+        started = perf_counter()
+        # Past a switch, the forms that DOLFINx assembles must keep to the branch before it.
+        self._system.next_switch(time)
+        self._loaded_terms = None
+        self._load(time, vector, rate)
+        for function in self._system.unknowns.derivatives:
+            function.x.scatter_forward()
+        pencil = self._linearised()
+        self._stats.factorization_time += perf_counter() - started
+        return pencil
+
+    def begin(self, differences: np.ndarray, pencil: Pencil) -> None:
+        pass
+
+    def release(self) -> None:
+        pass
+
+    def _update(self, changes: Changes) -> None:
+        self._loaded_terms = None
+        self._linearised.forget_constant_part()
+        for terms in self._own_terms:
+            terms.update(changes)
+
+    def _set_time(self, time: float) -> None:
+        system = self._system
+        # Whatever else sets the clock leaves other terms in it.
+        moved = time != self._time and not system.autonomous
+        if moved or self._loaded_terms is not system.clock.terms:
+            system.expand_data(time, 1.0, self._data_order)
+            self._loaded_terms, self._time = system.clock.terms, time
+
+    def _load(self, time: float, vector: np.ndarray, rate: np.ndarray) -> None:
+        self._set_time(time)
+        levels = self._layout.levels(vector)[0], *self._layout.levels(rate)
+        for stand_in, values in zip(self._system.stand_ins, levels, strict=True):
+            stand_in[:] = values
+
+    def _conserved_values(self) -> np.ndarray:
+        assert self._conserved is not None
+        values = np.zeros(self._layout.size)
+        self._conserved.add_term(0, values)
+        return values
+
+    def _terms_of(self, pieces: Iterable[Piece]) -> PointwiseTerms:
+        mesh = self._layout.mesh
+        integrals = [PointIntegral(quadrature_points(p.integral, mesh), p.factors) for p in pieces]
+        return PointwiseTerms(integrals, self._system.clock)
+
+    def _constant_rows(self) -> dict[int, Rows]:
+        matrices = self._system.jacobians.constant_matrices(self._top)
+        return {count: self._embedded(matrix.rows()) for count, matrix in matrices.items()}
+
+    def _embedded(self, rows: Rows) -> Rows:
+        return rows
+
+    def _free_constants(self) -> list[tuple[FreeConstant, int]]:
+        return [(constant, 0) for constant in self._system.free_constants]
+
+    def _new_matrix(self, parts: Iterable[Rows]) -> NewtonMatrix:
+        system = self._system
+        return NewtonMatrix(
+            parts, self._layout, system.boundary.fixed, self._free_constants(), system.settings
+        )
