@@ -13,9 +13,16 @@ from pathlib import Path
 
 import pytest
 
-import fe_resum  # noqa: F401  (loads MPI before any test imports DOLFINx)
+import fe_resum  # loads MPI before any test imports DOLFINx
 
 TESTS = Path(__file__).parent
+
+
+@pytest.fixture(params=["auto", "series", "bdf"])
+def method(request, monkeypatch):
+    """Runs a test once with each method as the default of `Stepper`."""
+    monkeypatch.setitem(fe_resum.Stepper.__init__.__kwdefaults__, "method", request.param)
+    return request.param
 
 
 @pytest.fixture

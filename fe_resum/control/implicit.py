@@ -20,6 +20,9 @@ class Pencil(Protocol):
     solve_work: float
     factorisation_work: float
 
+    def fastest_rate(self) -> float:
+        """A rough measure of the stiffness, from the diagonals; 0 if they tell nothing."""
+
     def factorise(self, shift: float) -> None:
         """Prepares to solve with `M / shift + J`. May raise `UnsolvableMatrix`."""
 

@@ -4,7 +4,9 @@ from collections.abc import Callable
 
 from fe_resum.control.implicit import ImplicitEquations
 from fe_resum.control.method import Method
+from fe_resum.methods.automatic import Automatic
 from fe_resum.methods.bdf.steps import BdfMethod
+from fe_resum.methods.costs import Costs
 from fe_resum.methods.pinned_series import PinnedSeries
 from fe_resum.methods.series import SeriesMethod
 from fe_resum.methods.shifted.linear_parts import LinearParts, why_not_linear
@@ -31,7 +33,12 @@ def started_method(
         system.start(time, needs_rate=False)
         return ShiftedMethod(system, LinearParts(system), options, stats)
     series = SeriesMethod(system, choose_summation(settings.summation), options, stats)
-    system.start(time)
-    if settings.method != "bdf":
+    is_linear = settings.method == "auto" and why_not_linear(system) is None
+    system.start(time, needs_rate=not is_linear)
+    if settings.method == "series":
         return PinnedSeries(series, _REMEDY)
-    return BdfMethod(system, equations, series, options, stats)
+    bdf = BdfMethod(system, equations, series, options, stats)
+    if settings.method == "bdf":
+        return bdf
+    shifted = ShiftedMethod(system, LinearParts(system), options, stats) if is_linear else None
+    return Automatic(system, series, bdf, shifted, Costs(system, options))

@@ -23,16 +23,20 @@ from fe_resum.forms.scalarise import Scalariser
 from fe_resum.forms.separation import data_of
 from fe_resum.forms.time_orders import Structure
 from fe_resum.forms.unknowns import Unknowns
+from fe_resum.linalg.matrix import Matrix
 from fe_resum.linalg.null_space import FreeConstant
 from fe_resum.linalg.solver import SolverSettings, UnsolvableMatrix
 from fe_resum.numerics.norm import Norm, Tolerance
 from fe_resum.parallel import on_any_rank
 from fe_resum.systems.mass_solver import FormInverse, Inverse
+from fe_resum.systems.rates import fastest_rate
 
 _SINGULAR_REMEDY = (
     "Every field needs a Dt term whose weight is nowhere zero, or an equation that determines "
     "it. Give coefficients and the unknown their values before making the stepper."
 )
+# What a mass solve costs, as a guess before there is a factor.
+_SOLVE_IN_PRODUCTS = 3.0
 
 
 class FormSystem(System):
@@ -102,6 +106,7 @@ class FormSystem(System):
         self._is_factorised = False
         # The state whose rate the stand-ins and the kernels' first terms hold.
         self._evaluated: np.ndarray | None = None
+        self._term_works: np.ndarray | None = None
         self.revision = 0
         self.followers: list[Callable[[Changes], None]] = []
         factors = [f for piece in structure.linear + structure.rest for f in piece.factors.values()]
@@ -122,10 +127,33 @@ class FormSystem(System):
         self.autonomous = not self.clock.depends_on_time
         self._load(time, self.read_state())
         self._needs_rate = needs_rate or self._is_constrained
-        try:
-            self._check_mass()
-        except UnsolvableMatrix as error:
-            raise refusal(f"The mass matrix {error}", self.form, _SINGULAR_REMEDY) from None
+        self._refuse_singular_mass()
+
+    def require_rates(self) -> None:
+        """Factorises the mass matrix from now on, and refuses it if it is singular."""
+        if not self._needs_rate:
+            self._needs_rate = True
+            self._refuse_singular_mass()
+
+    def term_work(self, k: float) -> float:
+        """Estimated nanoseconds for term k of the series, the same on every rank."""
+        if self._term_works is None:
+            products = sum(m.product_work for m in self._linear_matrices())
+            kernels = [sum(group.pointwise.work(k) for group in self.groups) for k in (0, 1)]
+            local = (
+                products + kernels[0] + self.layout.vector_work,
+                kernels[1] - kernels[0],
+                products,
+            )
+            self._term_works = np.max(self.layout.comm.allgather(local), axis=0)
+        first, growth, products = self._term_works
+        return first + k * growth + (self.inverse.solve_work or _SOLVE_IN_PRODUCTS * products)
+
+    def fastest_constant_rate(self) -> float:
+        """`fastest_rate` of the form's linear part."""
+        matrices = self.jacobians.constant_matrices(self._top)
+        diagonals = {count: m.petsc.getDiagonal().array.copy() for count, m in matrices.items()}
+        return fastest_rate(diagonals, self.layout)
 
     def read_state(self) -> np.ndarray:
         """The state that the user's Functions hold."""
@@ -275,6 +303,18 @@ class FormSystem(System):
             function.x.scatter_forward()
         self.inverse.factorise()
         self._is_factorised = True
+
+    def _linear_matrices(self) -> list[Matrix]:
+        """Those that are assembled anyway."""
+        if self._needs_rate:
+            return [matrix for group in self.groups for matrix in group.matrices.values()]
+        return list(self.jacobians.constant_matrices(self._top).values())
+
+    def _refuse_singular_mass(self) -> None:
+        try:
+            self._check_mass()
+        except UnsolvableMatrix as error:
+            raise refusal(f"The mass matrix {error}", self.form, _SINGULAR_REMEDY) from None
 
     def _check_mass(self) -> None:
         """Raises `UnsolvableMatrix` for a mass matrix that is singular, or plainly so."""

@@ -24,7 +24,15 @@ _NULL_LEVEL = 1e-10
 
 
 class Inverse(Protocol):
-    """Acts on the stand-ins' owned entries. All methods are collective."""
+    """Acts on the stand-ins' owned entries. All methods are collective.
+
+    Attributes:
+        solve_work: Estimated nanoseconds for `solve`; 0 before the first factorisation.
+        factorisation_work: The same for `factorise`.
+    """
+
+    solve_work: float
+    factorisation_work: float
 
     @property
     def free_constants(self) -> list[FreeConstant]:
@@ -64,6 +72,7 @@ class FormInverse:
         self._values = [f.x.array[:size] for f in clock.scalariser.unknowns.derivatives]
         self._free_constants: list[tuple[FreeConstant, np.ndarray]] | None = None
         self._factorised: Matrix | None = None
+        self.solve_work = self.factorisation_work = 0.0
 
     @property
     def free_constants(self) -> list[FreeConstant]:
@@ -91,6 +100,8 @@ class FormInverse:
             return
         plain = not self._constraints and min(self._structure.orders.values()) > 0
         self._solver = LinearSolver(matrix, "mass" if plain else "general", self._settings)
+        self.solve_work = self._solver.solve_work
+        self.factorisation_work = self._solver.factorisation_work
         # A weight that only switches gives the same matrix for many steps.
         self._factorised = matrix if self._structure.matrix_varies else None
         self._magnitudes = [

@@ -6,6 +6,7 @@ import numpy as np
 
 from fe_resum.numerics.rounding import EPSILON
 from fe_resum.systems.newton_matrix import NewtonMatrix
+from fe_resum.systems.rates import fastest_rate
 
 
 class Derivatives(NamedTuple):
@@ -34,6 +35,14 @@ class FormPencil:
         self._layout, self._pattern = matrix.layout, matrix.pattern
         self._rows = len(matrix.pattern.diagonal)
         self.solve_work = self.factorisation_work = 0.0
+
+    def fastest_rate(self) -> float:
+        by_order, conserved, _ = self._derivatives
+        places = self._pattern.diagonal[: self._layout.size]
+        diagonals = {order: part[places] for order, part in by_order.items()}
+        if conserved is not None:
+            diagonals[1] = diagonals.get(1, 0.0) + conserved[places]
+        return fastest_rate(diagonals, self._layout)
 
     def factorise(self, shift: float) -> None:
         by_order, conserved, work = self._derivatives

@@ -6,6 +6,8 @@ from problems import Uniform
 
 import fe_resum as fr
 
+pytestmark = pytest.mark.usefixtures("method")
+
 
 def oscillator():
     problem = Uniform(1.0)
@@ -78,6 +80,7 @@ def test_bad_events_are_refused():
     assert (problem.t.value, problem.value) == (0, 1)
 
 
+@pytest.mark.parametrize("method", ["series"], indirect=True)
 def test_a_far_end_is_no_failure_when_an_event_ends_the_run():
     problem = Uniform(0.0)
     stepper = problem.stepper(1 + 100 * ufl.cos(100 * problem.t), order=4, rtol=1e-7)

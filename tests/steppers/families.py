@@ -238,6 +238,7 @@ class Family(NamedTuple):
     elements: list
     fixed: tuple | None = ()  # the subspace with Dirichlet data on the left side
     second_order: bool = False
+    # Of the series; None where the mass matrix changes with the state.
     factorizations: int | None = 1
 
 
@@ -369,14 +370,22 @@ def check(name, comm, **options):
             assert error <= 10 * RTOL * size, (name, time, error / size)
     assert t.value == 1.0
     stats = stepper.stats
-    assert stats.factorizations == (family.factorizations or stats.factorizations), name
+    if options.get("method") == "bdf":
+        assert stats.steps > 10, name
+    elif family.factorizations:
+        assert stats.factorizations == family.factorizations, name
+    else:
+        # One for each step end that is tried, and for the probes that find a switch.
+        assert stats.steps < stats.factorizations <= stats.solves - 16 * stats.steps, name
 
-    step = next(fr.Stepper(form, u, t, bcs, velocity=velocity, rtol=1e-11).steps(1.02))
+    stepper = fr.Stepper(form, u, t, bcs, velocity=velocity, rtol=1e-11, **options)
+    step = list(stepper.steps(1.02))[-1]
     assert assembled_residual(family, t, v, bcs)(step, (step.t_start + step.t_end) / 2) < 1e-8, name
     return stats
 
 
 if __name__ == "__main__":
     for name in FAMILIES:
-        check(name, MPI.COMM_WORLD)
+        for method in ("series", "bdf"):
+            check(name, MPI.COMM_WORLD, method=method)
     print(len(FAMILIES), "families")

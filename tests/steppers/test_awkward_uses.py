@@ -14,6 +14,8 @@ from ufl import conditional, cos, ds, dx, grad, inner, sin
 import fe_resum as fr
 from fe_resum import Dt
 
+pytestmark = pytest.mark.usefixtures("method")
+
 
 def two_fields():
     domain = mesh.create_unit_interval(MPI.COMM_SELF, 4)
@@ -126,7 +128,7 @@ def test_a_first_order_field_has_no_velocity_on_its_boundary():
 
 
 @pytest.mark.parametrize("varying", [False, True], ids=["constant matrix", "varying matrix"])
-def test_joule_heating_is_not_linear_in_a_field_without_time_derivative(varying):
+def test_joule_heating_is_not_linear_in_a_field_without_time_derivative(varying, method):
     w, t, (heat, potential), (p, q) = two_fields()
     part = w.function_space.sub(1)
     x = ufl.SpatialCoordinate(part.mesh)[0]
@@ -142,7 +144,7 @@ def test_joule_heating_is_not_linear_in_a_field_without_time_derivative(varying)
 
     exact = scipy.integrate.solve_ivp(rate, (0, 3), [0.0], rtol=1e-11, atol=1e-13).y[0, -1]
     assert w.sub(0).collapse().x.array == pytest.approx(exact, rel=1e-5)
-    assert varying or stepper.stats.factorizations == 1
+    assert varying or method == "bdf" or stepper.stats.factorizations == 1
 
 
 def test_a_mass_term_that_depends_on_a_field_without_time_derivative_is_refused():

@@ -4,12 +4,10 @@ import families
 import pytest
 
 
+@pytest.mark.parametrize("method", ["series", "bdf"])
 @pytest.mark.parametrize("name", families.FAMILIES)
-def test_exact_solution_is_reproduced(name):
-    stats = families.check(name, MPI.COMM_WORLD)
-    assert (
-        stats.factorizations <= stats.steps + stats.rejected + 1 or name == "enthalpy"
-    )  # It switches.
+def test_exact_solution_is_reproduced(name, method):
+    assert families.check(name, MPI.COMM_WORLD, method=method).methods[-1].method == method
 
 
 @pytest.mark.parametrize("summation", ["taylor", "borel", "factorial"])

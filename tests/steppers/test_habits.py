@@ -11,6 +11,8 @@ import fe_resum as fr
 
 RTOL = 1e-8
 
+pytestmark = pytest.mark.usefixtures("method")
+
 
 def set_state(heat):
     heat.u.x.array[:] = 1 + heat.u.x.array**2
@@ -45,7 +47,7 @@ CHANGES = [set_state, set_time, set_conductivity, set_capacity, set_source, set_
 
 @pytest.mark.parametrize("change", CHANGES)
 @pytest.mark.parametrize("where", ["between calls", "steps", "sample", "on_step"])
-def test_a_change_holds_from_then_on(change, where):
+def test_a_change_holds_from_then_on(change, where, method):
     heat, exact = Heat(12), []
     stepper = heat.stepper(rtol=RTOL)
 
@@ -64,7 +66,8 @@ def test_a_change_holds_from_then_on(change, where):
             once()
     assert heat.t.value == 1.0
     assert exact[0].error(1.0) <= 10 * RTOL
-    assert stepper.stats.factorizations == 1 + (change in (set_capacity, move_mesh))
+    if method == "series":
+        assert stepper.stats.factorizations == 1 + (change in (set_capacity, move_mesh))
 
 
 def test_data_in_nonlinear_terms_and_boundary_values_may_change():
@@ -118,7 +121,11 @@ def test_boundary_data_win_over_initial_data_and_later_conditions_over_earlier()
     ("second", "kelvin", "start"),
     [(1e-9, 1, 0), (1e7, 1e5, 0), (1e-9, 1e5, 5), (1, 1e-12, -2), (1, 1, 1e6), (1e7, 1e-30, 1)],
 )
-@pytest.mark.parametrize("summation", ["pade", "borel"])
+@pytest.mark.parametrize(
+    ("method", "summation"),
+    [("auto", None), ("bdf", None), ("series", "pade"), ("series", "borel")],
+    indirect=["method"],
+)
 def test_units_and_start_time_do_not_matter(second, kelvin, start, summation):
     counts = []
     for time_unit, unit, origin in [(1, 1, 0), (second, kelvin, start)]:
@@ -132,7 +139,7 @@ def test_units_and_start_time_do_not_matter(second, kelvin, start, summation):
 
 
 @pytest.mark.parametrize("second", [1e-9, 1e7])
-def test_units_in_a_forced_oscillator_from_rest(second):
+def test_units_in_a_forced_oscillator_from_rest(second, method):
     problem = Uniform(0.0)
     u, velocity, period = problem.u, fem.Function(problem.space), fem.Constant(problem.mesh, second)
     force = 3e5 * ufl.sin(2 * problem.t / period)
@@ -142,7 +149,7 @@ def test_units_in_a_forced_oscillator_from_rest(second):
     assert problem.value == pytest.approx(1e5 * (2 * np.sin(10) - np.sin(20)), rel=10 * RTOL)
     slope = 2e5 * (np.cos(10) - np.cos(20)) / second
     assert velocity.x.array[0] == pytest.approx(slope, rel=10 * RTOL)
-    assert stepper.stats.steps < 15
+    assert stepper.stats.steps < (1000 if method == "bdf" else 15)
 
 
 def test_the_velocity_function_in_the_form_is_the_time_derivative():
@@ -195,7 +202,7 @@ def test_consistent_initial_values_of_a_field_without_time_derivative():
 
 
 @pytest.mark.parametrize(("large", "small"), [(300.0, 1e-9), (1.0, 0.0), (1e5, 0.0)])
-def test_a_tiny_field_beside_a_large_one(large, small):
+def test_a_tiny_field_beside_a_large_one(large, small, method):
     """A trace is held to rtol, and a field of pure rounding error does not stall the run."""
     problem = Uniform(0.0)
     element = basix.ufl.mixed_element([problem.space.ufl_element()] * 2)
@@ -209,4 +216,4 @@ def test_a_tiny_field_beside_a_large_one(large, small):
     stepper.solve(10.0)
     expected = pytest.approx(small * np.exp(np.sin(50)), rel=1e-5, abs=0 if small else 1e-9)
     assert fr.Probe(w.sub(1), [0.5])() == expected
-    assert stepper.stats.steps < 100
+    assert stepper.stats.steps < (3000 if method == "bdf" else 100)

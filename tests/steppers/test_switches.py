@@ -10,6 +10,8 @@ import fe_resum as fr
 
 RTOL = 1e-8
 
+pytestmark = pytest.mark.usefixtures("method")
+
 
 @pytest.mark.parametrize("width", [0.1, 1e-6, 2.0**-40])
 def test_a_pulse_ends_steps_at_both_edges(width):
@@ -66,12 +68,12 @@ def logistic(x):
         (lambda u, t: conditional(And(u > 0.5, u < 0.5002), 0.01, 1.0), 0.0, 1.0, 1 - 0.02 + 2e-4),
     ],
 )
-def test_rates_that_are_not_smooth(rate, start, end, expected):
+def test_rates_that_are_not_smooth(rate, start, end, expected, method):
     problem = Uniform(start)
     stepper = problem.stepper(rate(problem.u, problem.t), rtol=RTOL)
     stepper.solve(end)
     assert problem.value == pytest.approx(expected, rel=10 * RTOL)
-    assert stepper.stats.steps < 150
+    assert stepper.stats.steps < (4000 if method == "bdf" else 150)
 
 
 @pytest.mark.parametrize("rtol", [1e-4, 1e-7])
@@ -87,9 +89,9 @@ def test_a_front_that_switches_cell_after_cell(rtol):
     np.testing.assert_allclose(u.x.array, 1 + 3 * (1 + start) + (1 - start), rtol=10 * rtol)
 
 
-def test_a_whole_exponent_in_a_constant_passes_through_zero():
+def test_a_whole_exponent_in_a_constant_passes_through_zero(method):
     problem = Uniform(0.0)
     stepper = problem.stepper(1 + problem.u ** fem.Constant(problem.mesh, 2.0), rtol=RTOL)
     stepper.solve(1.0)
     assert problem.value == pytest.approx(np.tan(1), rel=10 * RTOL)
-    assert stepper.stats.steps < 5
+    assert stepper.stats.steps < (150 if method == "bdf" else 5)

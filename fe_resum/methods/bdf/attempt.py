@@ -40,12 +40,12 @@ class Attempts:
         self._system, self._equations, self._newton = system, equations, newton
 
     def __call__(
-        self, history: History, end: float, tolerance: Tolerance, last: Trial | None
+        self, history: History, end: float, tolerance: Tolerance, sizes: np.ndarray, last: Trial | None
     ) -> Trial | None:
         """The step to `end`, after the accepted trial `last`; None if no solution is found."""
         equations, newton, order = self._equations, self._newton, history.order
         wary, rough = self._system.has_switches, last is not None and last.rough
-        solved = newton.corrected(history, end, tolerance, wary=wary, rough=rough)
+        solved = newton.corrected(history, end, tolerance, sizes, wary=wary, rough=rough)
         if solved is None:
             return None
         correction, scale = solved
@@ -53,13 +53,11 @@ class Attempts:
         differences = advanced.differences[order:]
         if len(history.differences) > order + 1:
             differences = np.vstack([differences, correction - history.differences[-1]])
-        sizes = equations.sizes(differences)
-        lower, own, *higher = (scale.of_order(order - 1 + i, size) for i, size in enumerate(sizes))
+        norms = equations.sizes(differences)
+        lower, own, *higher = (scale.of_order(order - 1 + i, size) for i, size in enumerate(norms))
         errors = Errors(lower, own, higher[0] if higher else math.inf)
         rough = bool(higher) and errors.higher * (order + 2) > own * (order + 1)
-        if own > 1:
-            return Trial(advanced, errors)
-        if equations.has_limited_domain and not self._is_in_domain(advanced):
+        if own <= 1 and equations.has_limited_domain and not self._is_in_domain(advanced):
             return None
         if not self._system.has_switches:
             return Trial(advanced, errors, rough)
@@ -68,8 +66,8 @@ class Attempts:
         first = self._switch_values(advanced, history.time) if known is None else known
         middle, final = (self._switch_values(advanced, t) for t in ((history.time + end) / 2, end))
         changes = changes_of_sign(first, middle, final, tolerance.norm)
-        if not len(changes):
-            return Trial(advanced, errors, rough, final)
+        if own > 1 or not len(changes):
+            return Trial(advanced, errors, rough, final, changes.min(initial=math.inf))
         times = history.time + (end - history.time) * telling_fractions(changes)
         worst = max(self._defect(advanced, time, scale) for time in times)
         if worst > 1:

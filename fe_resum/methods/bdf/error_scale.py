@@ -1,5 +1,6 @@
 """How large an error one implicit step may make."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +10,8 @@ from fe_resum.numerics.norm import Tolerance
 # Errors add up while the solution changes. Each change by a factor e may cost this many
 # tolerances, so that a decay by the factor 1e6 of the default atol stays within ten.
 _PER_E_FOLD = 0.7
+# No accepted step is longer than this many resolving ones.
+_FASTEST_DECAY = 1.5
 # For a tolerance that is absolute only, whose relative size is not known.
 _USUAL_RTOL = 1e-6
 
@@ -21,6 +24,15 @@ def resolving_step(rtol: float) -> float:
 def step_share(rtol: float) -> float:
     """The fraction of the tolerance that one step may use."""
     return _PER_E_FOLD * resolving_step(rtol)
+
+
+def envelope(before: np.ndarray, sizes: np.ndarray, rtol: float) -> np.ndarray:
+    """The sizes that a step's errors are relative to, given those of the step before.
+
+    They follow any decay that the steps resolve, but not a passage through zero. There the errors
+    from before outweigh any new one, and ever shorter steps would gain nothing.
+    """
+    return np.maximum(sizes, before * math.exp(-_FASTEST_DECAY * resolving_step(rtol)))
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from fe_resum.control.system import System
 from fe_resum.errors import StepFailure
 from fe_resum.linalg.solver import UnsolvableMatrix
 from fe_resum.methods.bdf.attempt import Attempts, Trial
-from fe_resum.methods.bdf.error_scale import resolving_step
+from fe_resum.methods.bdf.error_scale import envelope, resolving_step
 from fe_resum.methods.bdf.history import History
 from fe_resum.methods.bdf.instability import InstabilitySearch
 from fe_resum.methods.bdf.newton import Newton
@@ -68,6 +68,7 @@ class Integrator:
         self.history = self._next = history
         self.tolerance = equations.tolerance(history.differences[0])
         self.changed_branch = self._has_begun = False
+        self._sizes = np.zeros(1)
         self._last: Trial | None = None
         self._searched_step, self._steps_since_search = 0.0, 0
         self._resolving, self._retest = math.inf, _FIRST_RETEST
@@ -96,6 +97,8 @@ class Integrator:
         """
         time, singular, self.changed_branch = self.history.time, 0, False
         self.tolerance = tolerance = self._equations.tolerance(self.history.differences[0])
+        sizes = self._equations.sizes(self.history.differences[0])
+        self._sizes = envelope(self._sizes, sizes, tolerance.rtol)
         while True:
             history = self._next
             if history.step < collapsed_step(time):
@@ -105,7 +108,7 @@ class Integrator:
             try:
                 if self._outruns_growth(end, tolerance):
                     continue
-                trial = self._attempt(history, end, tolerance, self._last)
+                trial = self._attempt(history, end, tolerance, self._sizes, self._last)
             except UnsolvableMatrix as error:
                 trial, singular = None, singular + 1
                 if singular == _MOST_SINGULAR:

@@ -40,6 +40,7 @@ class Newton:
     Attributes:
         pencil: The factorised one, if any.
         noise: The rounding error of a solution in each field.
+        fastest_rate: That of the last pencil.
         work: Estimated nanoseconds spent so far.
     """
 
@@ -47,7 +48,7 @@ class Newton:
         self._equations = equations
         self.pencil: Pencil | None = None
         self.noise: np.ndarray | float = 0.0
-        self.work = 0.0
+        self.work = self.fastest_rate = 0.0
         self._shift = self._wasted = 0.0
         self._contraction, self._age, self._measured_at = 0.0, 0, 0
         self.iteration_work = self.factorisation_work = 0.0
@@ -66,6 +67,7 @@ class Newton:
         equations, self.pencil = self._equations, None
         pencil = equations.pencil(time, vector, rate)
         pencil.factorise(shift)
+        self.fastest_rate = pencil.fastest_rate()
         self.noise = _NOISE_MARGIN * equations.sizes(pencil.rounding_noise(vector))
         self.iteration_work = pencil.solve_work + equations.residual_work + _ITERATION_OVERHEAD
         self.factorisation_work = pencil.factorisation_work + self.iteration_work
@@ -76,7 +78,7 @@ class Newton:
         return pencil
 
     def corrected(
-        self, history: History, time: float, tolerance: Tolerance, *, wary: bool, rough: bool
+        self, history: History, time: float, tolerance: Tolerance, sizes: np.ndarray, *, wary: bool, rough: bool
     ) -> tuple[np.ndarray, ErrorScale] | None:
         """What to add to the predicted vector, and the scale of its errors; None on failure.
 
@@ -84,6 +86,7 @@ class Newton:
             history: Predicts the step.
             time: The step's end.
             tolerance: Of the step.
+            sizes: Errors are relative to these, or to the predicted ones if greater.
             wary: Whether the derivatives may have jumped, so that no earlier rate can be trusted.
             rough: Whether the last corrections were not smooth in time.
         """
@@ -91,7 +94,7 @@ class Newton:
         predicted, predicted_rate = history.predicted()
         start, start_rate = predicted.copy(), predicted_rate.copy()
         equations.impose(time, start, start_rate, shift)
-        sizes = np.maximum(*equations.sizes(np.array([start, history.differences[0]])))
+        sizes = np.maximum(sizes, equations.sizes(start))
         vector, rate, correction = start, start_rate, start - predicted
         residual = equations.residual(time, vector, rate)
         for attempt in range(_MOST_FACTORS):

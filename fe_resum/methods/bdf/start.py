@@ -12,25 +12,27 @@ _SAMPLES = HIGHEST_ORDER + 2
 # The first part of a step is left out: it holds the fast transient of rough data, or of the error
 # of the step before.
 _SMOOTH_PART = 0.75
+# The series' own error shows only in about this last part of its step.
+_MARGIN = 0.15
 # The spacing is shortened this often at most. What remains after that is noise.
 _MOST_TRIALS = 4
 
 
-def local_error(segment: Segment, end: float, spacing: float) -> float:
-    """The error, over the allowed one, of an implicit step that ends within another's step."""
-    times = end - spacing * np.arange(_SAMPLES)
-    samples = np.array([segment.state(time) for time in times])
-    tolerance = segment.tolerance
-    sizes, difference = tolerance.norm(np.array([samples[0], DIFFERENCING[-1] @ samples]))
-    return ErrorScale.at(tolerance, sizes).of_order(HIGHEST_ORDER, difference)
+def roughness(segment: Segment) -> float:
+    """The sixth difference over the middle of another method's step, in tolerances. Collective."""
+    length = segment.t_end - segment.t_start
+    sizes, difference = _sixth_difference(segment, segment.t_end - _MARGIN * length, length / 10)
+    return float(segment.tolerance.excess(difference, sizes))
 
 
 def history_after(segment: Segment, equations: ImplicitEquations) -> History:
     """The history of order 5, with the longest accurate spacing, at the end of a step."""
-    end = segment.t_end
+    end, tolerance = segment.t_end, segment.tolerance
     spacing = _SMOOTH_PART * (end - segment.t_start) / (_SAMPLES - 1)
     for _ in range(_MOST_TRIALS):
-        if (error := local_error(segment, end, spacing)) <= 2 * AIM:
+        sizes, difference = _sixth_difference(segment, end, spacing)
+        error = ErrorScale.at(tolerance, sizes).of_order(HIGHEST_ORDER, difference)
+        if error <= 2 * AIM:
             break
         spacing *= max(growth(HIGHEST_ORDER, error), AIM)
     spacing = (end + spacing) - end
@@ -45,3 +47,9 @@ def history_after(segment: Segment, equations: ImplicitEquations) -> History:
 def history_at(time: float, vector: np.ndarray, step: float) -> History:
     """The history of order 1 for a state that has no series: it knows nothing of the rate."""
     return History(time, (time + step) - time, 1, np.array([vector, np.zeros_like(vector)]))
+
+
+def _sixth_difference(segment: Segment, end: float, spacing: float) -> np.ndarray:
+    """The sizes of the state at `end`, and of its sixth backward difference."""
+    samples = np.array([segment.state(time) for time in end - spacing * np.arange(_SAMPLES)])
+    return segment.tolerance.norm(np.array([samples[0], DIFFERENCING[-1] @ samples]))

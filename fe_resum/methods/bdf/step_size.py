@@ -1,6 +1,5 @@
 """Chooses the length and order of the implicit steps, knowing that a new length costs a factor."""
 
-import statistics
 from collections import deque
 from typing import NamedTuple
 
@@ -8,13 +7,15 @@ from fe_resum.methods.bdf.history import HARMONIC, HIGHEST_ORDER
 
 # A new step aims this far below the error at which it is rejected, or periodic forcing would
 # make it hunt up and down.
-AIM = 0.25
+AIM = 0.3
 # Greater growth extrapolates the history too far, and less is not worth a factor.
 _GREATEST_GROWTH, _LEAST_GROWTH = 10.0, 1.3
 # The step grows once the steps lost by waiting have cost this fraction of a factorisation.
 _PATIENCE = 0.2
-# The errors of this many steps are judged together.
-_WINDOW = 6
+# A step that has grown and then been rejected doubles that fraction, up to this factor.
+_GREATEST_CAUTION = 8.0
+# The greatest error of this many steps counts, since one may be small by chance.
+_JUDGED = 3
 # Another order must allow a step that is longer by this factor.
 _ORDER_ADVANTAGE = 1.15
 # A rejected step is cut to between these fractions. Where factors are dear, the errors' rise is
@@ -41,7 +42,7 @@ class StepSize:
     """Each method returns the next order, and the factor on the step."""
 
     def __init__(self) -> None:
-        self._recent: deque[Errors] = deque(maxlen=_WINDOW)
+        self._recent: deque[Errors] = deque(maxlen=HIGHEST_ORDER + 1)
         self._lost, self._caution = 0.0, 1.0
         self._rejections, self._has_grown = 0, False
 
@@ -49,7 +50,7 @@ class StepSize:
         """For a step whose error was too large. `price` is a factorisation's, in steps."""
         self._rejections += 1
         if self._has_grown:
-            self._caution *= 2
+            self._caution = min(2 * self._caution, _GREATEST_CAUTION)
         self._has_grown, factor = False, growth(order, errors.own)
         # An error that a shorter step has not cured comes from a kink, where order is no help.
         if order > 1 and (self._rejections > 1 or growth(order - 1, errors.lower) > factor):
@@ -71,14 +72,15 @@ class StepSize:
         """
         self._rejections = 0
         self._recent.append(errors)
-        usual = Errors(*map(statistics.median_high, zip(*self._recent, strict=True)))
-        usual = Errors(*map(max, usual, errors))
+        usual = Errors(*map(max, *list(self._recent)[-_JUDGED:], errors))
         factors = {
             q: min(growth(q, error), ceiling)
             for q, error in zip(range(order - 1, order + 2), usual, strict=True)
             if 1 <= q <= HIGHEST_ORDER
         }
-        best = max(factors, key=lambda q: factors[q] * (_ORDER_ADVANTAGE if q == order else 1))
+        greatest = min(_GREATEST_GROWTH, ceiling)
+        favoured = factors | {order: min(_ORDER_ADVANTAGE * factors[order], greatest)}
+        best = max(reversed(favoured), key=favoured.__getitem__)
         factor = factors[best]
         self._lost += max(1 - 1 / factor, 0.0) if factor else 0.0
         if len(self._recent) <= order:

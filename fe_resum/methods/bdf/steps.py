@@ -67,30 +67,33 @@ class BdfMethod:
         self._system, self._make_equations, self._series = system, equations, series
         self._options, self._stats = options, stats
         self._integrator: Integrator | None = None
+        self._newton: Newton | None = None
         self._start: Segment | None = None
         self._chatter, self._steps_since_branch = ChatterMonitor(), _BLAMED_STEPS
         self.restart()
 
-    @cached_property
-    def newton(self) -> Newton:
-        """Made on first use, since it compiles the derivatives. Collective."""
-        return Newton(self._equations)
+    @property
+    def work(self) -> float:
+        """Estimated nanoseconds spent on implicit steps so far."""
+        return 0.0 if self._newton is None else self._newton.work
 
     @property
-    def is_running(self) -> bool:
-        """Whether the last step was an implicit one."""
-        return self._integrator is not None
+    def progress(self) -> tuple[float, float] | None:
+        """The length of the last step if it was implicit, and the fastest rate of its matrix."""
+        if self._integrator is None or self._newton is None:
+            return None
+        return self._integrator.history.step, self._newton.fastest_rate
 
     def restart(self) -> None:
-        if self._integrator is not None:
+        if self._integrator is not None and self._newton is not None:
             self._equations.release()
-            self.newton.discard_factor()
+            self._newton.discard_factor()
         self._integrator = self._start = None
         self._series.restart()
         self._switch, self._searched_until = math.inf, -math.inf
 
     def settle(self, time: float, state: np.ndarray) -> np.ndarray:
-        return state if self.is_running else self._series.settle(time, state)
+        return self._series.settle(time, state) if self._integrator is None else state
 
     def step(self, time: float, state: np.ndarray, goal: Goal) -> Segment:
         if self._start is not None:
@@ -110,13 +113,20 @@ class BdfMethod:
 
     @cached_property
     def _equations(self) -> ImplicitEquations:
+        """Made on first use, since that compiles the derivatives."""
         return self._make_equations()
 
     def _begin(self, history: History) -> Integrator:
         self._start, self._began_at = None, history.time
         self._series.restart()
+        self._newton = self._newton or Newton(self._equations)
         self._integrator = Integrator(
-            self._system, self._equations, self.newton, history, self._options.max_step, self._stats
+            self._system,
+            self._equations,
+            self._newton,
+            history,
+            self._options.max_step,
+            self._stats,
         )
         return self._integrator
 

@@ -49,6 +49,7 @@ class Projection(ABC):
         self._divergence_form = FormMatrix(divergence, compile_options)
         self.pressure = np.zeros(owned_size(pressure_space))
         self.unloaded = np.zeros(system.layout.size)
+        self.solve_work = self.factorisation_work = 0.0
         self._constant: FreeConstant | None = None
         self._means = (
             partial(dof_weights, pressure_space, system.clock.scalariser, 1) if closed else None
@@ -117,6 +118,8 @@ class DarcyProjection(Projection):
         saddle = Matrix(rows, rows.shape[0], self._comm)
         fixed = np.concatenate([~self._free, pinned])
         self._solver = LinearSolver(saddle.with_identity_at(fixed), "general", self._settings)
+        self.solve_work = self._solver.solve_work
+        self.factorisation_work = self._solver.factorisation_work
 
     def project(self, time: float) -> None:
         self.check_balance(time)

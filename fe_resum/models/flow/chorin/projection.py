@@ -100,6 +100,9 @@ class ChorinProjection(Projection):
         self.mass_solver = LinearSolver(mass, "mass", self._settings)
         laplace = self._laplace_form.matrix().with_identity_at(fixed)
         self._poisson_solver = LinearSolver(laplace, "laplace", self._settings, "pressure_")
+        solvers = self.mass_solver, self.mass_solver, self._poisson_solver
+        self.solve_work = sum(solver.solve_work for solver in solvers)
+        self.factorisation_work = sum(solver.factorisation_work for solver in solvers)
         self._gradient = self._gradient_form.matrix(self._free)
         if self._constant is None:
             self._lifting = self._laplace_form.matrix(~given, given)

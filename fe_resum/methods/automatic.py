@@ -1,0 +1,187 @@
+"""Takes each step with the method that is cheapest, judged from counts and sizes alone."""
+
+import numpy as np
+
+from fe_resum.control.method import Goal, Method, Segment
+from fe_resum.errors import StepFailure
+from fe_resum.methods.bdf.start import roughness
+from fe_resum.methods.bdf.steps import BdfMethod
+from fe_resum.methods.costs import Costs
+from fe_resum.methods.series import SeriesMethod
+from fe_resum.methods.shifted.steps import ShiftedMethod
+from fe_resum.systems.form_system import FormSystem
+
+# A step of the series is smooth if its sixth difference is below this many tolerances. Under
+# diffusion it is about 0.001; with waves and transport, where the series does best, 0.03 or more.
+_SMOOTH = 0.012
+# Where only stability's verdict speaks for another method, it is tried once the series would cost
+# this many times as much, and the verdict has held this often.
+_SAFE_MARGIN, _VERDICTS = 8.0, 3
+# The series is judged after each of its first steps, then after ever more, up to this many.
+_LONGEST_UNJUDGED = 16
+# A method gives way once it has lost this fraction of a usual run of its own against the series.
+_TOLERATED_LOSS = 0.6
+# It is tried again after the series has cost this many times that loss, then as much longer again.
+_BACKOFF = 4.0
+
+
+class _Account:
+    """How a method has fared against the series, in estimated nanoseconds.
+
+    Attributes:
+        wait: What the series must cost before the method is tried again; infinite for never.
+        loss: What the method has lately cost more than the series would have. Its latest outlay
+            is left out, since steps that are yet to come may repay it.
+    """
+
+    def __init__(self) -> None:
+        self.wait = self.loss = self._balance = 0.0
+        self._defeats = 0
+
+    def book(self, spent: float, saved: float) -> None:
+        if spent:
+            self.loss = self._balance
+        self._balance = max(self._balance + spent - saved, 0.0)
+
+    def give_way(self) -> None:
+        self._defeats += 1
+        self.wait = _BACKOFF**self._defeats * self.loss
+        self.loss = self._balance = 0.0
+
+
+class Automatic:
+    """See `Method`. It starts with the series, unless a linear form is plainly stiff.
+
+    Args:
+        system: Started.
+        series: The first method.
+        bdf: The second.
+        shifted: The third, if the form is linear.
+        costs: Their estimates.
+    """
+
+    def __init__(
+        self,
+        system: FormSystem,
+        series: SeriesMethod,
+        bdf: BdfMethod,
+        shifted: ShiftedMethod | None,
+        costs: Costs,
+    ) -> None:
+        self._system, self._costs = system, costs
+        self._series, self._bdf, self._shifted = series, bdf, shifted
+        # In the order in which they are tried.
+        self._accounts: dict[Method, _Account] = {m: _Account() for m in (shifted, bdf) if m}
+        self._last: Segment | None = None
+        self._verdicts = self._series_steps = self._next_review = 0
+        self.restart()
+
+    def restart(self) -> None:
+        self._restart_methods()
+        self._current: Method | None = None
+        self._since: float | None = None
+
+    def settle(self, time: float, state: np.ndarray) -> np.ndarray:
+        # Until the span is known, a linear form is spared the mass matrix's factorisation.
+        return (self._current or self._shifted or self._series).settle(time, state)
+
+    def step(self, time: float, state: np.ndarray, goal: Goal) -> Segment:
+        method = self._choice(time, goal)
+        try:
+            return self._step_with(method, time, state, goal)
+        except StepFailure:
+            if method is not self._series:
+                self._accounts[method].wait = np.inf
+            elif self._accounts[self._bdf].wait == np.inf:
+                raise
+        # What defeats one method may be nothing to another: a root at zero, a solver's options.
+        other = self._bdf if method is self._series else self._series
+        return self._step_with(other, time, state, goal)
+
+    def _choice(self, time: float, goal: Goal) -> Method:
+        if self._since is None:
+            self._since = time
+        current, costs = self._current, self._costs
+        if current is None:
+            if self._shifted and self._rival() is self._shifted and costs.guess_series_step():
+                stiff = costs.series_over(self._horizon(time, goal)) > costs.shifted_run
+                return self._shifted if stiff else self._series
+            return self._series
+        if current is self._series:
+            return self._after_series(time, goal) or current
+        if self._accounts[current].loss > _TOLERATED_LOSS * self._usual_run(current):
+            self._accounts[current].give_way()
+            return self._series
+        return current
+
+    def _after_series(self, time: float, goal: Goal) -> Method | None:
+        """The method that should take over from the series, if any."""
+        last, costs, rival = self._last, self._costs, self._rival()
+        if rival is None or last is None or self._series_steps < self._next_review:
+            return None
+        self._next_review = self._series_steps + min(1 + self._series_steps // 4, _LONGEST_UNJUDGED)
+        costs.note_series_step(last.t_end - last.t_start)
+        run = self._usual_run(rival)
+        if costs.series_over(self._horizon(time, goal, to_switch=False)) <= run:
+            return None
+        rest = costs.series_over(self._horizon(time, goal))
+        if rest > run and roughness(last) < _SMOOTH:
+            return rival
+        held = rest > _SAFE_MARGIN * run and self._series.is_held_by_stability()
+        self._verdicts = self._verdicts + 1 if held else 0
+        return rival if self._verdicts >= _VERDICTS else None
+
+    def _step_with(self, method: Method, time: float, state: np.ndarray, goal: Goal) -> Segment:
+        # The implicit method goes on from the series' last point; the others start afresh.
+        if self._current not in (method, None) and (self._current, method) != (
+            self._series,
+            self._bdf,
+        ):
+            self._restart_methods()
+        self._current, self._last, costs = method, None, self._costs
+        if method is self._series:
+            self._system.require_rates()
+            segment = method.step(time, state, goal)
+            self._series_steps += 1
+            self._last = segment if segment.t_end < goal.stop else None
+            for account in self._accounts.values():
+                account.wait -= costs.series_step if 0 < account.wait < np.inf else 0.0
+        elif method is self._bdf:
+            before, segment = self._bdf.work, method.step(time, state, goal)
+            if (progress := self._bdf.progress) is not None:
+                saved = costs.series_in_place_of(segment.t_end - time, *progress)
+                self._accounts[method].book(self._bdf.work - before, saved)
+        else:
+            segment, spent = self._shifted_step(time, state, goal)
+            self._accounts[method].book(spent, costs.series_over(segment.t_end - time))
+        return segment
+
+    def _restart_methods(self) -> None:
+        for method in (self._series, *self._accounts):
+            method.restart()
+        self._last = None
+        self._series_steps = self._next_review = 0
+
+    def _rival(self) -> Method | None:
+        return next((m for m, account in self._accounts.items() if account.wait <= 0), None)
+
+    def _usual_run(self, method: Method) -> float:
+        return self._costs.bdf_run if method is self._bdf else self._costs.shifted_run
+
+    def _shifted_step(self, time: float, state: np.ndarray, goal: Goal) -> tuple[Segment, float]:
+        """A step, and what it has cost."""
+        shifted, stats = self._shifted, self._system.settings.stats
+        assert shifted is not None
+        work, solves, factors = shifted.work, stats.solves, stats.factorizations
+        segment = shifted.step(time, state, goal)
+        spent = shifted.work - work
+        if (solver := shifted.solver) is not None:
+            spent += (stats.solves - solves) * solver.solve_work
+            spent += (stats.factorizations - factors) * solver.factorisation_work
+        return segment, spent
+
+    def _horizon(self, time: float, goal: Goal, *, to_switch: bool = True) -> float:
+        """How long the run is expected to go on undisturbed; short calls, for as long again."""
+        assert self._since is not None
+        end = self._system.next_switch(goal.end) if to_switch else goal.end
+        return max(end - time, time - self._since)
