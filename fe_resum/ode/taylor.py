@@ -1,14 +1,14 @@
 """The Taylor polynomial with few array calls, which are all the cost of a small system's step."""
 
 import math
-import sys
+from functools import partial
 
 import numpy as np
 
 from fe_resum.numerics.norm import Tolerance
+from fe_resum.numerics.rounding import EPSILON
+from fe_resum.summation.search import search_reach, solved
 from fe_resum.summation.taylor import TaylorSum
-
-_MARGIN = 0.98
 
 
 class QuickTaylorSum(TaylorSum):
@@ -30,17 +30,18 @@ class QuickTaylorSum(TaylorSum):
         with np.errstate(over="ignore", invalid="ignore"):
             scaled = self.terms * tolerance.norm.scales
             sizes = np.sqrt(np.vecdot(scaled, scaled))
-            last = [(k, size) for k in {max(order - 1, 2), order} if (size := float(sizes[k]))]
+            last = [(k, size) for k in {max(order - 1, 2), order} if (size := sizes.item(k))]
             allowed = float(tolerance.allowed(sizes[0]))
-            # The allowed error falls with the solution, so the first answer may have to shrink.
-            for _ in range(3 if last else 0):
-                s = min(limit, *(_MARGIN * (allowed / size) ** (1 / k) for k, size in last))
-                powers = s**self._exponents
+
+            def excess(trial: np.ndarray) -> np.ndarray:
+                # The allowed error falls with the solution, so the first guess may have to shrink.
+                nonlocal allowed
+                powers = (s := trial.item()) ** self._exponents
                 value = powers @ scaled
                 allowed = float(tolerance.allowed(np.sqrt(value @ value)))
-                rounding = sys.float_info.epsilon * float(powers @ sizes)
-                if not (s > 0 and rounding <= allowed < math.inf):
-                    break
-                if all(size * powers[k] <= allowed for k, size in last):
-                    return s
-        return super().reach(limit)
+                if not (s > 0 and EPSILON * float(powers @ sizes) <= allowed < math.inf):
+                    return np.array([math.inf])
+                return np.array([max([size * powers.item(k) for k, size in last]) / allowed])
+
+            reach = search_reach(excess, limit, partial(solved, last, lambda: allowed))
+        return reach or super().reach(limit)

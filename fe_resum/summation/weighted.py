@@ -6,10 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from fe_resum.numerics.norm import Tolerance
-
-# The search scans these fractions of its upper end, then the cell where the error first fails.
-_COARSE = np.geomspace(1e-3, 1, 64)
-_FINE = np.linspace(0, 1, 17)[1:]
+from fe_resum.numerics.rounding import EPSILON
+from fe_resum.summation.search import scanned, search_reach
 
 
 class WeightedSum(ABC):
@@ -48,7 +46,7 @@ class WeightedSum(ABC):
             coordinates = weights[:, np.newaxis] @ self.factors.swapaxes(1, 2)
             norms = np.sqrt(np.vecdot(coordinates, coordinates).real)
             # Large terms that cancel leave their rounding errors behind.
-            rounding = np.finfo(float).eps * (self._term_sizes @ np.abs(weights[0]).T)
+            rounding = EPSILON * (self._term_sizes @ np.abs(weights[0]).T)
             errors = np.maximum(norms[1:].max(axis=0), rounding)
             if self.amplitude_weight:
                 along = np.abs(np.vecdot(coordinates[0], coordinates[1])) / norms[0]
@@ -56,33 +54,11 @@ class WeightedSum(ABC):
         return self.tolerance.excess(errors.T, norms[0].T)
 
     def reach(self, limit: float) -> float:
-        upper = min(limit, 16.0)
-        good = 0.0
-        while upper > 1e-200:
-            trials = upper * _COARSE
-            if good:
-                trials = trials[trials > good]
-            passed = self._leading_passes(trials)
-            if passed == len(trials):
-                if upper == limit:
-                    return limit
-                good, upper = upper, min(limit, upper / _COARSE[0])
-            elif passed or good:
-                good = trials[passed - 1] if passed else good
-                finer = good + (trials[passed] - good) * _FINE
-                passed = self._leading_passes(finer)
-                return float(finer[passed - 1] if passed else good)
-            else:
-                upper = limit = trials[0]
-        return 0.0
+        return search_reach(self.excess, limit, scanned)
 
     @cached_property
     def _term_sizes(self) -> np.ndarray:
         return np.linalg.norm(self.factors, axis=1)
-
-    def _leading_passes(self, trials: np.ndarray) -> int:
-        failed = self.excess(trials) > 1
-        return int(failed.argmax()) if failed.any() else len(trials)
 
 
 def powers(s: np.ndarray, count: int, derivative: int = 0) -> np.ndarray:

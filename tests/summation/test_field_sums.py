@@ -1,5 +1,6 @@
 """The sums as the continuation loop uses them: values, derivatives and reach."""
 
+from functools import partial
 from math import factorial
 
 import mpmath
@@ -10,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import fe_resum as fr
 from fe_resum.numerics.norm import Norm, Tolerance
-from fe_resum.summation.search import search_reach
+from fe_resum.summation.search import extrapolated, scanned, search_reach, solved
 
 SUMMATIONS = [
     fr.Borel(),
@@ -129,14 +130,30 @@ def test_borel_entries_do_not_depend_on_their_neighbours():
 
 @pytest.mark.parametrize("crossing", [1e-40, 1e-3, 0.9, 1.1, 37.0, 1e20])
 @pytest.mark.parametrize("power", [1, 8, 15, 30])
-def test_search_finds_the_crossing(crossing, power):
+@pytest.mark.parametrize("propose", [scanned, partial(extrapolated, 15)])
+def test_search_finds_the_crossing(crossing, power, propose):
     def excess(s):
         return np.exp(np.minimum(power * np.log(s / crossing), 25))
 
-    assert 0.8 * crossing < search_reach(excess, 1e30, 15) <= crossing
-    assert search_reach(excess, crossing / 2, 15) == crossing / 2
+    assert 0.8 * crossing < search_reach(excess, 1e30, propose) <= crossing
+    assert search_reach(excess, crossing / 2, propose) == crossing / 2
 
 
-def test_search_stops_before_a_bad_patch_and_gives_up_on_a_useless_sum():
-    assert search_reach(lambda s: np.where((s > 0.6) & (s < 0.9), 5.0, 0.5), 1.0, 15) <= 0.6
-    assert search_reach(lambda s: s * np.inf, 1.0, 15) == 0
+@pytest.mark.parametrize("decay, trials, found", [(0, 1, True), (0.1, 2, True), (np.inf, 1, False)])
+def test_solved_search_follows_a_falling_tolerance(decay, trials, found):
+    allowed = [1.0]
+
+    def excess(s):
+        allowed.append(np.exp(-decay * s.item()))
+        with np.errstate(divide="ignore"):
+            return (s / 3) ** 8 / allowed[-1]
+
+    reach = search_reach(excess, 10.0, partial(solved, [(8, 3.0**-8)], lambda: allowed[-1]))
+    assert len(allowed) - 1 == trials
+    assert 0.8 < excess(np.array([reach])) <= 1 if found else reach == 0
+
+
+@pytest.mark.parametrize("propose", [scanned, partial(extrapolated, 15)])
+def test_search_stops_before_a_bad_patch_and_gives_up_on_a_useless_sum(propose):
+    assert search_reach(lambda s: np.where((s > 0.6) & (s < 0.9), 5.0, 0.5), 1.0, propose) <= 0.6
+    assert search_reach(lambda s: s * np.inf, 1.0, propose) == 0

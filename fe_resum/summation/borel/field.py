@@ -9,7 +9,7 @@ import scipy
 from fe_resum import native
 from fe_resum.numerics.norm import Tolerance
 from fe_resum.summation.drift import drift_factor
-from fe_resum.summation.search import search_reach
+from fe_resum.summation.search import extrapolated, search_reach
 
 _KERNEL = "summation/borel/table"
 
@@ -74,7 +74,8 @@ class BorelSum:
         return self.tolerance.excess(errors * drift[:, np.newaxis], sizes)
 
     def reach(self, limit: float) -> float:
-        return search_reach(self.excess, limit, max(self.order - 1, 2))
+        propose = functools.partial(extrapolated, max(self.order - 1, 2))
+        return search_reach(self.excess, limit, propose)
 
     @functools.cached_property
     def _first_sizes(self) -> np.ndarray:

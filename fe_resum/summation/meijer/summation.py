@@ -1,6 +1,7 @@
 """Meijer-G summation, of each entry or of orthogonalised terms (Tayeh 2022, section 1.4)."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import islice
 
 import numpy as np
@@ -9,7 +10,7 @@ from scipy.linalg import solve_triangular
 from fe_resum.errors import OptionError
 from fe_resum.numerics.norm import Norm, Tolerance
 from fe_resum.summation.meijer.hypergeometric import Effort, MeijerSeries
-from fe_resum.summation.search import search_reach
+from fe_resum.summation.search import extrapolated, search_reach
 from fe_resum.summation.weighted import WeightedSum
 
 _DEPENDENT = 1e-14  # a term this close to the span of those before it adds no direction
@@ -75,7 +76,7 @@ class EntrySum:
         return self.tolerance.excess(errors, sizes)
 
     def reach(self, limit: float) -> float:
-        return search_reach(self.excess, limit, max(len(self.terms) - 2, 2))
+        return search_reach(self.excess, limit, partial(extrapolated, max(len(self.terms) - 2, 2)))
 
 
 class VectorSum(WeightedSum):
@@ -103,7 +104,7 @@ class VectorSum(WeightedSum):
         return self._weights_of([best - rough for best, rough in pairs])[np.newaxis]
 
     def reach(self, limit: float) -> float:
-        return search_reach(self.excess, limit, max(len(self.terms) - 2, 2))
+        return search_reach(self.excess, limit, partial(extrapolated, max(len(self.terms) - 2, 2)))
 
     def _weights_of(self, coordinates: list[np.ndarray]) -> np.ndarray:
         weights = np.zeros((len(coordinates), len(self.terms)), dtype=self.terms.dtype)
