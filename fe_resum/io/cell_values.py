@@ -10,6 +10,13 @@ from dolfinx import fem, la
 from dolfinx.mesh import Mesh
 
 from fe_resum.errors import CheckpointError
+from fe_resum.numerics.rounding import SOLVE
+
+# Of the shortest edge. Odd numbers keep round coordinates away from the lattice's borders.
+_LATTICE_DIVISIONS, _LATTICE_OFFSET = 10 * np.pi, np.euler_gamma
+# 2**64 over the golden ratio spreads neighbouring integers; the shift mixes high bits into low.
+_HASH_FACTOR, _HASH_SHIFT = 0x9E3779B97F4A7C15, 29
+_SAME_PLACE = 1e-8  # of the shortest edge; a mesh made again may round its nodes differently
 
 
 def cell_nodes(mesh: Mesh, cells: np.ndarray) -> np.ndarray:
@@ -70,21 +77,20 @@ class CellFinder:
         return matches
 
     def _keys(self, points: np.ndarray) -> np.ndarray:
-        # The odd spacing and offset keep round coordinates away from the lattice's borders.
-        lattice = np.floor(points / (self._edge / (10 * np.pi)) + np.euler_gamma)
+        lattice = np.floor(points / (self._edge / _LATTICE_DIVISIONS) + _LATTICE_OFFSET)
         keys = np.zeros(points.shape[:-1], dtype=np.uint64)
         for coordinate in np.moveaxis(lattice.astype(np.int64).view(np.uint64), -1, 0):
             keys += coordinate + np.uint64(1)
             for _ in range(2):
-                keys *= np.uint64(0x9E3779B97F4A7C15)
-                keys ^= keys >> np.uint64(29)
+                keys *= np.uint64(_HASH_FACTOR)
+                keys ^= keys >> np.uint64(_HASH_SHIFT)
         return keys
 
     def _coincide(self, nodes: np.ndarray, cells: np.ndarray, order: np.ndarray) -> bool:
         element = self._mesh.ufl_domain().ufl_coordinate_element().basix_element
         here = cell_nodes(self._mesh, cells)
         distance = np.abs(_reordering(element, order) @ nodes - here).max()
-        return bool(distance <= 1e-8 * self._edge + 1e-13 * np.abs(here).max())
+        return bool(distance <= _SAME_PLACE * self._edge + SOLVE * np.abs(here).max())
 
 
 class CellValues:

@@ -7,6 +7,8 @@ from mpi4py import MPI
 
 from fe_resum.parallel import raised_together
 
+_NAP = 0.005  # seconds; short beside the work, yet long enough to leave the core free
+
 
 def on_first_rank[Result](comm: MPI.Comm, work: Callable[[], Result]) -> Result | None:
     """Runs `work` on rank 0 alone, and raises its error on every rank. Collective.
@@ -19,4 +21,4 @@ def on_first_rank[Result](comm: MPI.Comm, work: Callable[[], Result]) -> Result 
         finally:
             done = comm.Ibarrier()
             while not done.Test():
-                time.sleep(0.005)
+                time.sleep(_NAP)

@@ -16,6 +16,8 @@ from fe_resum.errors import MeshError
 from fe_resum.io.mesh_arrays import Block, Elements, degree_of
 
 _SCRIPT = Path(__file__).with_name("gmsh_process.py")
+# Enough to hold the format line and the last section's end, so a large file is not searched whole.
+_FORMAT_BYTES, _ENDING_BYTES = 40, 200
 
 
 def read_gmsh(path: Path, refine: int, size_factor: float) -> Elements:
@@ -65,7 +67,8 @@ def _checked_msh(content: bytes) -> tuple[bytes, str]:
     """The file as Gmsh expects it, and its major version."""
     # Gmsh would run anything without this header as a script.
     header = re.match(rb"(?s)\s*(?:\$Comments.*?\$EndComments\s*)?(\$MeshFormat\s+)", content)
-    fields = header and re.match(rb"(\d)\S*\s+([01])\s", content[header.end() : header.end() + 40])
+    start = content[header.end() : header.end() + _FORMAT_BYTES] if header else b""
+    fields = re.match(rb"(\d)\S*\s+([01])\s", start)
     if not header or not fields:
         raise MeshError("it does not start with a $MeshFormat section, so it is not a Gmsh mesh")
     if fields[1] not in (b"2", b"4"):
@@ -78,7 +81,7 @@ def _checked_msh(content: bytes) -> tuple[bytes, str]:
         except UnicodeDecodeError as error:
             line = content[: error.start].count(b"\n") + 1
             raise MeshError(f"line {line} is not UTF-8 text. Save it in that encoding") from error
-    if b"$EndElements" not in content or not re.search(rb"\$End\w+\s*$", content[-200:]):
+    if b"$EndElements" not in content or not re.search(rb"\$End\w+\s*$", content[-_ENDING_BYTES:]):
         raise MeshError("it is truncated, or was saved before meshing. Copy or export it again")
     return content, fields[1].decode()
 

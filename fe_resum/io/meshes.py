@@ -24,6 +24,8 @@ from fe_resum.io.mesh_arrays import SHAPES, Elements, degree_of, merge
 from fe_resum.io.xdmf_files import read_xdmf
 from fe_resum.parallel import raised_together
 
+_FLAT = 1e-12  # of the greatest coordinate; a mesher's rounding lifts a plane mesh by less
+
 
 @dataclass(frozen=True)
 class MeshData:
@@ -158,7 +160,7 @@ def _coordinates(points: np.ndarray, dimension: int, model: int, kept: int | Non
     if not np.isfinite(points).all():
         raise MeshError("a node has a coordinate that is not a finite number")
     points = np.pad(points, [(0, 0), (0, 3 - points.shape[1])])
-    rounding = 1e-12 * np.abs(points).max()
+    rounding = _FLAT * np.abs(points).max()
     if kept is None:
         kept = max([dimension, *(1 + np.flatnonzero(np.abs(points).max(axis=0) > rounding))])
         if model > dimension or dimension == 1 < kept:

@@ -15,6 +15,19 @@ if TYPE_CHECKING:
 
 _PANEL_WIDTH = 640
 _MARGIN = 150  # Pixels for the colour bar and its title.
+_ASPECTS = (0.1, 1.5)  # Height over width; a panel beyond these would be a sliver.
+_DEFAULT_ASPECT = 0.9  # For graphs and solids, whose extent does not give one.
+_WIDE = 0.5  # Flatter panels are stacked, at twice the width.
+_FILL = 0.9  # Of a panel's width, so that neighbours do not touch.
+_RAISE, _SOLID_ZOOM = 0.3, 0.75  # These keep a plane field, and a solid, off the colour bar.
+_GRAPH_HEIGHT = 0.7  # Of its width, so that a 1D graph fits the default panel.
+_SUBDIVISIONS, _MANY_CELLS = 3, 5000  # Only large cells show the curvature of a field.
+_ZERO = 1e-12  # Of the greatest value; the colour bar should not show rounding.
+_SIGNED = 0.1  # Of the range; a smaller undershoot does not call for diverging colours.
+_LIFT = 1e-3  # Of the mesh's size, so that the surface does not hide lines on it.
+_SAME_POINT = 1e-9  # Joins the cells' copies of a node, so that streamlines can cross edges.
+_STREAMLINES = 150  # Enough to show the flow without hiding the colours.
+_STREAMLINE_LENGTH, _STREAMLINE_STEPS = 1.5, 20  # For each spacing of the seeds: short and smooth.
 
 
 def gather(function: fem.Function) -> "pyvista.UnstructuredGrid | None":
@@ -74,10 +87,11 @@ def _join(pieces: list) -> "pyvista.UnstructuredGrid":
 def _draw(path: str | os.PathLike, grids: dict, contours: Sequence[float], edges: bool) -> None:
     pyvista = _pyvista()
     width, height, depth = np.ptp(next(iter(grids.values())).points, axis=0)
-    aspect = float(np.clip(height / width, 0.1, 1.5)) if width and height and not depth else 0.9
-    rows, columns = (len(grids), 1) if aspect < 0.5 else (1, len(grids))
-    panel = _PANEL_WIDTH * (2 if aspect < 0.5 else 1)
-    size = (panel, int(panel * aspect * 0.9) + _MARGIN)
+    is_plane = width and height and not depth
+    aspect = float(np.clip(height / width, *_ASPECTS)) if is_plane else _DEFAULT_ASPECT
+    rows, columns = (len(grids), 1) if aspect < _WIDE else (1, len(grids))
+    panel = _PANEL_WIDTH * (2 if aspect < _WIDE else 1)
+    size = (panel, int(panel * aspect * _FILL) + _MARGIN)
     # VTK reports the missing display before it falls back on EGL.
     with pyvista.vtk_verbosity("error"):
         plotter = pyvista.Plotter(
@@ -100,14 +114,14 @@ def _panel(
     extent, is_scalar = np.ptp(grid.points, axis=0), grid["values"].ndim == 1
     dimension = grid.get_cell(0).dimension
     surface = grid.clip("x", crinkle=True) if dimension == 3 else grid
-    levels = 3 if grid.n_cells < 5000 else 1
+    levels = _SUBDIVISIONS if grid.n_cells < _MANY_CELLS else 1
     surface = surface.extract_surface(nonlinear_subdivision=levels, algorithm="dataset_surface")
     values = surface["values"] if is_scalar else np.linalg.norm(surface["values"], axis=1)
-    rounding = 1e-12 * np.abs(values).max()
+    rounding = _ZERO * np.abs(values).max()
     low, high = (float(v) if abs(v) > rounding else 0.0 for v in (values.min(), values.max()))
     if dimension == 1 and high > low:
-        surface.points[:, 1] = 0.7 * extent[0] * (values - low) / (high - low)
-    signed = min(-low, high) > 0.1 * (high - low)
+        surface.points[:, 1] = _GRAPH_HEIGHT * extent[0] * (values - low) / (high - low)
+    signed = min(-low, high) > _SIGNED * (high - low)
     plotter.add_mesh(
         surface,
         scalars=values,
@@ -137,7 +151,7 @@ def _panel(
         lines.append((_streamlines(surface), 1.2, 0.8))
     for line, line_width, opacity in lines:
         if line.n_points:
-            lifted = line.translate((0, 0, 0 if extent[2] else 1e-3 * grid.length))
+            lifted = line.translate((0, 0, 0 if extent[2] else _LIFT * grid.length))
             plotter.add_mesh(
                 lifted, color="white", line_width=line_width, opacity=opacity, lighting=False
             )
@@ -146,20 +160,19 @@ def _panel(
 
 def _streamlines(surface: Any) -> Any:
     """Short streamlines through evenly spread points."""
-    joined = surface.clean(tolerance=1e-9, absolute=False)
+    joined = surface.clean(tolerance=_SAME_POINT, absolute=False)
     low, high = joined.points.min(axis=0), joined.points.max(axis=0)
-    count = 150
-    spacing = np.sqrt(np.prod((high - low)[:2]) / count)
+    spacing = np.sqrt(np.prod((high - low)[:2]) / _STREAMLINES)
     # A golden-ratio lattice is even, yet has no rows for a flow along an axis to follow.
-    steps = np.arange(count) + 0.5
-    fractions = np.column_stack([steps / count, steps * (5**0.5 - 1) / 2 % 1, 0 * steps])
+    steps = np.arange(_STREAMLINES) + 0.5
+    fractions = np.column_stack([steps / _STREAMLINES, steps * (5**0.5 - 1) / 2 % 1, 0 * steps])
     seeds = low + fractions * (high - low)
     return joined.streamlines_from_source(
         _pyvista().PolyData(seeds),
         vectors="values",
-        max_length=1.5 * spacing,
+        max_length=_STREAMLINE_LENGTH * spacing,
         step_unit="l",
-        initial_step_length=spacing / 20,
+        initial_step_length=spacing / _STREAMLINE_STEPS,
         integrator_type=4,
         compute_vorticity=False,
         interpolator_type="cell",
@@ -171,13 +184,13 @@ def _frame(plotter: Any, surface: Any, size: tuple) -> None:
     width, height, depth = np.ptp(surface.points, axis=0)
     if depth:
         plotter.view_isometric()
-        plotter.camera.zoom(0.75)
+        plotter.camera.zoom(_SOLID_ZOOM)
         return
     plotter.enable_parallel_projection()
     plotter.view_xy()
-    pixel = max(width / (0.9 * size[0]), height / (size[1] - _MARGIN))
+    pixel = max(width / (_FILL * size[0]), height / (size[1] - _MARGIN))
     x, y, _ = surface.center
-    y -= 0.3 * _MARGIN * pixel
+    y -= _RAISE * _MARGIN * pixel
     plotter.camera.focal_point, plotter.camera.position = (x, y, 0), (x, y, surface.length)
     plotter.camera.parallel_scale = pixel * size[1] / 2
     plotter.reset_camera_clipping_range()

@@ -5,6 +5,7 @@ import math
 from fe_resum.jets.graph import Graph, Node
 
 _LARGEST_UNROLLED_POWER = 64
+_LIKELY_POWERS = (4, 3, 2, 1)  # few, since each adds a branch that is always computed
 
 
 def power(graph: Graph, base: Node, exponent: Node) -> Node:
@@ -19,7 +20,7 @@ def power(graph: Graph, base: Node, exponent: Node) -> Node:
     result = graph.node("power", base, exponent)
     if base.varies:
         # The exponent is data, and may turn out to be whole.
-        for whole_exponent in (4, 3, 2, 1):
+        for whole_exponent in _LIKELY_POWERS:
             matches = compare(graph, "==", exponent, graph.number(whole_exponent))
             result = graph.select(matches, _whole_power(graph, base, whole_exponent), result)
     return result

@@ -10,6 +10,7 @@ from fe_resum.jets.graph import ELEMENTARY, Graph, Node
 from fe_resum.jets.layout import Layout
 
 _FIRST_TERM = {"multiply": "scale", "divide": "unscale", "power": "pow", "hold": "copy"}
+_CACHE_LINE = 64  # bytes
 
 
 class Tape(NamedTuple):
@@ -156,6 +157,6 @@ class Program:
 
 def _aligned_zeros(size: int) -> np.ndarray:
     """Zeros that start on a cache line."""
-    padded = np.zeros(size + 8)
-    start = -padded.ctypes.data % 64 // padded.itemsize
+    padded = np.zeros(size + _CACHE_LINE // 8)
+    start = -padded.ctypes.data % _CACHE_LINE // padded.itemsize
     return padded[start : start + size]

@@ -8,13 +8,29 @@ from numpy.polynomial import polynomial
 
 from fe_resum.jets.graph import Graph, Node, ancestry, evaluate
 from fe_resum.jets.program import Program
+from fe_resum.numerics.rounding import FEW_OPERATIONS, SOLVE, time_resolution
 
 _SEARCH_ORDER = 24
 _SEARCH_PIECES = 200
 # exp(-25) is about where a smooth pulse begins to show in the series.
 _PULSE_ONSET = 25.0
+# A second stop, well inside: from the onset a rational sum can leap the pulse.
+_PULSE_CORE = 4.0
+# The arguments at those stops, given that erf's tail is like exp(-x**2) and tanh's like exp(-2 x).
+_PULSE_STOPS = {
+    "exp": (_PULSE_ONSET, _PULSE_CORE),
+    "erf": (_PULSE_ONSET**0.5, _PULSE_CORE**0.5),
+    "tanh": (_PULSE_ONSET / 2, _PULSE_CORE),
+    "cosh": (_PULSE_ONSET / 2, _PULSE_CORE),
+}
+_PHASE_SHIFT = 0.03  # radians; keeps a pulse train's stops near its peaks but off its zeros
 _PULSE_TRAIN_DEGREE = 8
 _BRANCH_TIME = "branch time"
+_SPAN_FACTOR = 4  # a piece grows or shrinks by this much, so that few tries find its scale
+_LEAST_SPAN = 64  # times the delay of `just_after`; a shorter piece would hardly advance
+_SECTIONS = 256  # many times cost NumPy about as much as one, so a bracket is cut this finely
+_LEAST_DELAY = 1e-40  # at time 0, where spacings mean nothing; its low powers do not underflow
+_TINY = 1e-300  # stands in for a divisor of zero
 
 
 class TimeFunctions:
@@ -48,19 +64,15 @@ class TimeFunctions:
         # Far from a pulse such as exp(-(t - 5)**2 / w**2) every term is negligible.
         divisors = set(ancestry(n.arguments[1] for n in parts if n.operation == "divide"))
         for node in parts:
-            if node.operation in ("exp", "tanh", "erf", "cosh") and (
-                node in divisors or not _is_monotone(node)
-            ):
+            if node.operation in _PULSE_STOPS and (node in divisors or not _is_monotone(node)):
                 argument = node.arguments[0]
-                onset = {"exp": _PULSE_ONSET, "erf": _PULSE_ONSET**0.5}.get(node.operation, 12.5)
-                # A second stop, well inside: from the onset a rational sum can leap the pulse.
-                for level in (onset, 2.0 if node.operation == "erf" else 4.0):
+                for level in _PULSE_STOPS[node.operation]:
                     switches.append(graph.add(argument, graph.number(level)))
                     if node.operation != "exp" or node in divisors:
                         switches.append(graph.subtract(argument, graph.number(level)))
         # A step that ends near a peak of sin(t)**40 cannot miss it. On a zero, no step could start.
         for phase in _pulse_train_phases(parts):
-            shifted = graph.subtract(phase, graph.number(0.03))
+            shifted = graph.subtract(phase, graph.number(_PHASE_SHIFT))
             switches += [graph.node("sin", shifted), graph.node("cos", shifted)]
         self._switches = switches
 
@@ -104,7 +116,7 @@ class TimeFunctions:
         signs = self._signs(self._switches, np.array([self._start]))
         start, span = self._start, end - self._start
         for _ in range(_SEARCH_PIECES):
-            span, trials = self._suspects(start, min(4 * span, end - start))
+            span, trials = self._suspects(start, min(_SPAN_FACTOR * span, end - start))
             changed = (self._signs(self._switches, trials) != signs).any(axis=0)
             if changed.any():
                 first = int(changed.argmax())
@@ -116,20 +128,20 @@ class TimeFunctions:
 
     def _suspects(self, start: float, span: float) -> tuple[float, np.ndarray]:
         """A span on which the switches' polynomials hold, and times that show every sign in it."""
-        least = 64 * (just_after(start) - start)
+        least = _LEAST_SPAN * (just_after(start) - start)
         while True:
             terms = self._series(self._search, self._smooth_switches, start, span, _SEARCH_ORDER)
             with np.errstate(all="ignore"):
                 sizes = np.abs(terms)
-                tail = sizes[:, -2:].max(axis=1) / np.maximum(sizes[:, :-2].max(axis=1), 1e-300)
-                lost = (tail > 1e-13) | ~np.isfinite(terms).all(axis=1)
+                tail = sizes[:, -2:].max(axis=1) / np.maximum(sizes[:, :-2].max(axis=1), _TINY)
+                lost = (tail > SOLVE) | ~np.isfinite(terms).all(axis=1)
             if not lost.any() or span <= least:
                 break
-            span /= 4
+            span /= _SPAN_FACTOR
         roots = [np.array([0.0, 1.0])]
         for row in terms[~lost]:
             if abs(row[0]) <= 2 * np.abs(row[1:]).sum() and row.any():
-                row = polynomial.polytrim(row, 1e-15 * np.abs(row).max())
+                row = polynomial.polytrim(row, FEW_OPERATIONS * np.abs(row).max())
                 # Extrema too: rounding can merge the two ends of a short pulse into no root.
                 roots += [polynomial.polyroots(p).real for p in (row, polynomial.polyder(row))]
         fractions = np.unique(np.clip(np.concatenate(roots), 0, 1))
@@ -138,7 +150,7 @@ class TimeFunctions:
 
     def _bisect(self, before: float, after: float, signs: np.ndarray) -> float:
         while np.nextafter(before, np.inf) < after:
-            trials = np.linspace(before, after, 257)
+            trials = np.linspace(before, after, _SECTIONS + 1)
             first = int((self._signs(self._switches, trials) != signs).any(axis=0).argmax())
             before, after = trials[max(first - 1, 0)], trials[first]
         return float(after)
@@ -169,7 +181,7 @@ class TimeFunctions:
 
 def just_after(time: float) -> float:
     """A time later by a few roundings."""
-    return time + max(8 * float(np.spacing(abs(time))), 1e-40)
+    return time + max(2 * time_resolution(time), _LEAST_DELAY)
 
 
 def _unheld(node: Node) -> Node:

@@ -19,10 +19,16 @@ from fe_resum.forms.expressions import as_form, contains
 from fe_resum.forms.integrals import prepared_integrals
 from fe_resum.forms.refusals import check_form, refusal
 from fe_resum.forms.unknowns import Unknowns
+from fe_resum.numerics.rounding import SOLVE
 from fe_resum.parallel import greatest, on_any_rank, raised_together
 from fe_resum.steppers.arguments import check_state
 
-_LEAST_ENERGY = 1e-13
+_LEAST_ENERGY = SOLVE  # of the greatest; the eigenvalues are no more exact than this
+_MEAN_NOISE = SOLVE**2  # of the mean's energy; what subtracting it leaves in equal snapshots
+_QUADRATIC = 1e-8  # misfit for each mode; the coefficients are differences of rounded residuals
+_SINGULAR = 1e-10  # the mass matrix comes from such differences too
+_STEADY_BOUNDARY = 1e-9  # of the greatest value; sums meet boundary data only to their rounding
+_LEAST_SEEN = 1e-16  # of the other terms; a mass term below this is lost in their rounding
 
 
 class ReducedModel:
@@ -100,7 +106,7 @@ class ReducedModel:
         products = self._summed(np.array([rows @ (mass @ row) for row in rows]))
         values, vectors = self._comm.bcast(np.linalg.eigh(products / len(rows)))
         self.energies = values[::-1].clip(0)
-        noise = 1e-26 * self._summed(self._mean @ (mass @ self._mean))
+        noise = _MEAN_NOISE * self._summed(self._mean @ (mass @ self._mean))
         rank = np.count_nonzero(self.energies > _LEAST_ENERGY * self.energies[0] + noise)
         if not (isinstance(count, Integral) and 0 < count <= rank):
             raise OptionError(
@@ -142,15 +148,16 @@ class ReducedModel:
         size = max(np.abs(ahead).max(), np.abs(behind).max()) or 1.0
         # The rates must be large enough to show beside the other terms, whatever the units.
         seen = np.abs(residual(zero, units[0]) - constant).max()
-        speed = size / max(seen, 1e-16 * size)
+        speed = size / max(seen, _LEAST_SEEN * size)
         mass = np.array([(residual(zero, speed * e) - constant) / speed for e in units]).T
 
         trial, rates = np.random.default_rng(0).uniform(-1, 1, (2, count))
         expected = constant + (linear + quadratic @ trial) @ trial + speed * mass @ rates
-        if not np.abs(residual(trial, speed * rates) - expected).max() <= 1e-8 * count * size:
+        misfit = np.abs(residual(trial, speed * rates) - expected).max()
+        if not misfit <= _QUADRATIC * count * size:
             cause = "The form is not a constant mass times Dt(u) plus a quadratic in u"
             raise refusal(cause, form, "Use Stepper for this form.")
-        if np.linalg.matrix_rank(mass, rtol=1e-10) < count:
+        if np.linalg.matrix_rank(mass, rtol=_SINGULAR) < count:
             raise refusal("The modes' mass matrix is singular", form, "Give u a Dt term.")
         inverse = -np.linalg.inv(mass)
         self.constant, self.linear = scale * inverse @ constant, inverse @ linear
@@ -166,7 +173,7 @@ class ReducedModel:
             else:
                 raise OptionError("bcs must be a list of Dirichlet conditions.")
             spread = np.ptp(rows[:, fixed[fixed < self._size]], axis=0)
-            if on_any_rank(self._comm, (spread > 1e-9 * size).any()):
+            if on_any_rank(self._comm, (spread > _STEADY_BOUNDARY * size).any()):
                 raise OptionError(
                     "The snapshots differ on the Dirichlet boundary, where modes must vanish. Use "
                     "steady boundary data, and take the first snapshot through stepper.sample."

@@ -11,10 +11,14 @@ from scipy.optimize import brentq, minimize_scalar
 
 from fe_resum.errors import OptionError
 from fe_resum.numerics.chebyshev import FINE, PROBES, interpolated
+from fe_resum.numerics.rounding import time_resolution
 from fe_resum.observers.functional import Functional
 
 # An event that has just fired is not found again this near the start of a step.
 _DEAD_ZONE = 1e-6
+_INTERPOLANT_DOUBT = 0.25  # of the probes' range; a turn this near zero may hide two crossings
+_GRAZING = 1e-3  # this near, the exact place of the turn decides whether it crosses
+_NUDGE_GROWTH = 4  # the root is nudged past the crossing; growing nudges soon outrun rounding
 
 
 class Event:
@@ -114,12 +118,12 @@ def _crossing(
     # A peak between two probes may cross twice, so look where the interpolant turns near zero.
     curve = interpolated(values)
     turns = np.flatnonzero(np.diff(curve[:-1]) * np.diff(curve[1:]) < 0) + 1
-    turns = turns[np.abs(curve[turns]) < np.ptp(values) / 4]
+    turns = turns[np.abs(curve[turns]) < _INTERPOLANT_DOUBT * np.ptp(values)]
     known = dict(zip(times, values, strict=True))
     spacing = (times[-1] - times[0]) * (FINE[1] - FINE[0])
     for turn in turns:
         time, side = times[0] + (times[-1] - times[0]) * FINE[turn], np.sign(curve[turn])
-        if abs(curve[turn]) < np.ptp(values) / 1000:
+        if abs(curve[turn]) < _GRAZING * np.ptp(values):
             time += (
                 spacing
                 * minimize_scalar(
@@ -132,9 +136,9 @@ def _crossing(
     for before, after in pairwise(ordered):
         if _crosses(known[before], known[after], direction):
             side = np.sign(known[before])
-            resolution = 4 * np.spacing(max(abs(before), abs(after)))
+            resolution = time_resolution(max(abs(before), abs(after)))
             root = brentq(level, before, after, xtol=resolution, disp=False)
             while root < after and side * level(root) > 0:
-                root, resolution = min(root + resolution, after), 4 * resolution
+                root, resolution = min(root + resolution, after), _NUDGE_GROWTH * resolution
             return float(root)
     return np.inf

@@ -15,6 +15,8 @@ from fe_resum.numerics.statistics import Statistics
 
 # Matching the flux through the boundary comes first, so that walls are streamlines.
 _BOUNDARY_WEIGHT = 1e4
+# Leaves one dof lowest, whatever the rank count.
+_ODD_SLOPE = 0.0123456789
 
 
 def vorticity(u: fem.Function, out: fem.Function | None = None) -> fem.Function:
@@ -60,8 +62,7 @@ def stream_function(u: fem.Function, out: fem.Function | None = None) -> fem.Fun
         flux = weight * ufl.dot(velocity, normal) * ufl.dot(test, normal)
         return ufl.inner(velocity, test) * ufl.dx + flux * ufl.ds
 
-    # The odd slope leaves one dof lowest, whatever the rank count.
-    heights = x[: owned_size(space)] @ [0.0123456789, 1.0]
+    heights = x[: owned_size(space)] @ [_ODD_SLOPE, 1.0]
     pinned = heights == min(mesh.comm.allgather(heights.min(initial=np.inf)))
     _solve(tested(trial), tested(u), pinned, "general", out)
     return out

@@ -9,6 +9,9 @@ from fe_resum.numerics.chebyshev import FINE, PROBES, interpolated
 from fe_resum.observers.functional import Functional
 from fe_resum.observers.step import Step
 
+_PEAK_PRECISION = 1e-7  # of the step; a peak is flat, so its value errs by about the square
+_INTERPOLANT_DOUBT = 0.25  # of the probes' range; generous, as a missed peak is a wrong answer
+
 
 class Maximum:
     """Finds a functional's greatest value in the steps that it is called with. Collective.
@@ -47,7 +50,7 @@ class Maximum:
                     minimize_scalar(
                         lambda fraction, entry=entry: -at(fraction)[entry],
                         bounds=bounds,
-                        options={"xatol": 1e-7},
+                        options={"xatol": _PEAK_PRECISION},
                     )
         finally:
             if list(seen)[-1:] != [step.t_end]:
@@ -62,7 +65,7 @@ def _promising_peaks(values: np.ndarray, record: float) -> list[tuple[float, flo
     fractions = np.concatenate([[0.0], FINE, [1.0]])
     curve = np.concatenate([values[:1], interpolated(values), values[-1:]])
     peaks = np.flatnonzero((curve[1:-1] > curve[:-2]) & (curve[1:-1] >= curve[2:])) + 1
-    peaks = peaks[curve[peaks] > record - np.ptp(values) / 4]
+    peaks = peaks[curve[peaks] > record - _INTERPOLANT_DOUBT * np.ptp(values)]
     after = np.searchsorted(PROBES, fractions[peaks])
     padded = np.concatenate([[0.0], PROBES, [1.0]])
     # Half a spacing more on each side, for the interpolant's error.

@@ -13,6 +13,7 @@ from fe_resum.parallel import on_any_rank, raised_together
 
 # How far outside a cell a point may be, in cell sizes. Curved cells only approach the true curve.
 _STRAIGHT_SLACK, _CURVED_SLACK = 1e-8, 2e-3
+_BULGE = 0.1  # in cell sizes; a curved edge reaches beyond the box around its nodes
 
 
 class Probe:
@@ -92,8 +93,7 @@ def _nearest_cells(mesh: Mesh, points: np.ndarray) -> tuple[np.ndarray, np.ndarr
     dimension, cell_map = mesh.topology.dim, mesh.geometry.cmaps[0]
     nodes = mesh.geometry.dofmaps[0][: mesh.topology.index_map(dimension).size_local]
     sizes = np.ptp(mesh.geometry.x[nodes], axis=1).max(axis=1)
-    # A curved edge bulges beyond the box around its nodes.
-    padding = sizes.max(initial=0.0) * (0.1 if cell_map.degree > 1 else _STRAIGHT_SLACK)
+    padding = sizes.max(initial=0.0) * (_BULGE if cell_map.degree > 1 else _STRAIGHT_SLACK)
     tree = geometry.bb_tree(mesh, dimension, padding=padding)
     candidates = geometry.compute_collisions_points(tree, points)
 

@@ -11,6 +11,8 @@ from fe_resum.errors import OptionError
 
 _LOOKS_PER_WINDOW, _MOST_LOOKS_PER_STEP = 4, 64
 _GOLDEN = (math.sqrt(5) - 1) / 2
+_NOISE_MARGIN = 10  # a steady state still wanders by about the stepper's tolerance
+_FULL_WINDOW = 1 - 1e-9  # looks that add up to the window may round to just under it
 
 
 class SteadyState:
@@ -44,11 +46,11 @@ class SteadyState:
     def _reached(self, segment: Segment, start: float, end: float, restarts: int) -> float | None:
         """The time in a part of a step at which the state has been still for long enough."""
         tolerance = segment.tolerance
-        rtol = 10 * tolerance.rtol if self.rtol is None else self.rtol
+        rtol = _NOISE_MARGIN * tolerance.rtol if self.rtol is None else self.rtol
         if self.rtol is not None and self.rtol < tolerance.rtol:
             raise OptionError(
                 f"A steady state cannot be told to rtol={rtol:g} by a stepper with "
-                f"rtol={tolerance.rtol:g}. Lower the stepper's rtol to {rtol / 10:g}."
+                f"rtol={tolerance.rtol:g}. Lower the stepper's rtol to {rtol / _NOISE_MARGIN:g}."
             )
         if self._seen_until != (start, restarts):
             self._since, self._anchor = start, segment.state(start)
@@ -58,13 +60,13 @@ class SteadyState:
         def has_moved(state: np.ndarray) -> bool:
             size, change = tolerance.norm(np.array([state, state - self._anchor]))
             self._peaks = np.maximum(self._peaks, size)
-            return bool((change > rtol * self._peaks + 10 * tolerance.atol).any())
+            return bool((change > rtol * self._peaks + _NOISE_MARGIN * tolerance.atol).any())
 
         count = min(
             math.ceil(_LOOKS_PER_WINDOW * (end - start) / self.window), _MOST_LOOKS_PER_STEP
         )
         for time in np.linspace(start, end, count + 1)[1:].tolist():
-            state, due = segment.state(time), time - self._since >= self.window * (1 - 1e-9)
+            state, due = segment.state(time), time - self._since >= self.window * _FULL_WINDOW
             # A look out of step with the others sees a period that divides their spacing.
             between = time - _GOLDEN * (end - start) / count
             if has_moved(state) or (due and has_moved(segment.state(between))):

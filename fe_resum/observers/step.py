@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 
-import numpy as np
 from dolfinx import fem
 
 from fe_resum.assembly.state_layout import write
 from fe_resum.control.method import Segment
 from fe_resum.errors import OptionError
+from fe_resum.numerics.rounding import time_resolution
+
+_SLACK = 1e-12  # of the step; a time computed from its ends may round to just outside
 
 
 class Step:
@@ -35,7 +37,7 @@ class Step:
                 itself, `t` follows, and the run still goes on from the step's end.
             derivative: 0, 1 or 2.
         """
-        slack = 1e-12 * (self.t_end - self.t_start) + 4 * np.spacing(abs(self.t_end))
+        slack = _SLACK * (self.t_end - self.t_start) + time_resolution(self.t_end)
         if not self.t_start - slack <= time <= self.t_end + slack:
             raise OptionError(
                 f"t = {time} is outside this step, which runs from {self.t_start} to {self.t_end}. "

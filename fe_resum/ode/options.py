@@ -14,6 +14,11 @@ from fe_resum.errors import OptionError
 from fe_resum.numerics.norm import Norm, Tolerance
 
 _TINY = sys.float_info.min
+# Without atol, a zero entry is held to this share of the others' scale, or a zero state to this
+# scale: far below rounding, yet its weight can be squared.
+_ZERO_ENTRY_SCALE, _ZERO_STATE_SCALE = 1e-20, 1e-30
+_LEAST_SCALE = 1e-300  # its inverse is still a number
+_SINGULAR = 1e-3  # a solve that errs this much has a matrix that only rounding keeps regular
 
 
 class _PlainNorm(Norm):
@@ -65,7 +70,8 @@ def entrywise_tolerance(rtol: float, atol: np.ndarray) -> Callable[[np.ndarray],
     def tolerance(state: np.ndarray) -> Tolerance:
         scales = atol + rtol * np.abs(state)
         if not positive:  # an entry that is exactly zero has no relative error
-            scales = np.where(scales > 0, scales, 1e-20 * scales.max() or 1e-30).clip(1e-300)
+            floor = _ZERO_ENTRY_SCALE * scales.max() or _ZERO_STATE_SCALE
+            scales = np.where(scales > 0, scales, floor).clip(_LEAST_SCALE)
         weights = root / scales
         weighted = weights * state
         size = float(weighted @ weighted) ** 0.5
@@ -102,6 +108,6 @@ def factorised(mass: Any, size: int) -> Callable[[np.ndarray], np.ndarray]:
     except RuntimeError as error:
         raise singular from error
     probe = np.random.default_rng(0).standard_normal(size)
-    if not np.abs(solve(matrix @ probe) - probe).max() < 1e-3:
+    if not np.abs(solve(matrix @ probe) - probe).max() < _SINGULAR:
         raise singular
     return solve

@@ -5,7 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial.polynomial import polyder, polyval
 
+from fe_resum.numerics.rounding import FEW_OPERATIONS, LONG_SUM
 from fe_resum.summation.coefficients import (
+    TINY,
     largest_entries,
     levelling,
     regular_tail,
@@ -13,7 +15,14 @@ from fe_resum.summation.coefficients import (
     terminates,
 )
 
-ROUNDING = 1e-15
+# A tail is geometric if its ratios, each of two rounded terms, agree this well.
+_GEOMETRIC = 20 * FEW_OPERATIONS
+# The term before it joins only on a closer match, as a small constant may have been added to it.
+_JOINS_TAIL = 4 * FEW_OPERATIONS
+# A greater misfit at full degree is not the fit's rounding: the approximant does not exist.
+_SOLVABLE = 1e-10
+# Below rounding, since the fit needs its weakest directions too.
+_SINGULAR = 1e-16
 
 
 @dataclass(frozen=True)
@@ -56,17 +65,17 @@ def closed_form(series: np.ndarray) -> Rational | None:
         start, tail = start + stride, tail[1:]
     with np.errstate(all="ignore"):
         ratios = tail[1:] / tail[:-1]
-        if len(tail) < 3 or not np.abs(ratios / ratios[0] - 1).max() < 20 * ROUNDING:
+        if len(tail) < 3 or not np.abs(ratios / ratios[0] - 1).max() < _GEOMETRIC:
             return None
     denominator = np.zeros(stride + 1, dtype=series.dtype)
     denominator[[0, -1]] = 1, -ratios[0]
-    if start >= stride and abs(series[start - stride] * ratios[0] / tail[0] - 1) < 4 * ROUNDING:
+    if start >= stride and abs(series[start - stride] * ratios[0] / tail[0] - 1) < _JOINS_TAIL:
         start -= stride
     return Rational(_product(series[: start + stride, np.newaxis], denominator), denominator)
 
 
 def pade(
-    terms: np.ndarray, degrees: tuple[int, int] | None = None, noise: float = ROUNDING
+    terms: np.ndarray, degrees: tuple[int, int] | None = None, noise: float = FEW_OPERATIONS
 ) -> Rational:
     """The approximant of lowest degrees, at most those given, that explains terms to their noise.
 
@@ -91,9 +100,9 @@ def _independent_entries(terms: np.ndarray) -> np.ndarray:
         return terms
     sizes = largest_entries(terms)[:, np.newaxis]
     level = terms / np.where(sizes > 0, sizes, 1)
-    level = level / np.maximum(np.abs(level).max(axis=0), 1e-300)
+    level = level / np.maximum(np.abs(level).max(axis=0), TINY)
     _, strengths, directions = np.linalg.svd(level, full_matrices=False)
-    rank = max(np.count_nonzero(strengths > 1e-14 * strengths[0]), 1)
+    rank = max(np.count_nonzero(strengths > LONG_SUM * strengths[0]), 1)
     return level @ directions[:rank].conj().T * sizes
 
 
@@ -106,7 +115,7 @@ def _lowest_denominator(
         denominator, misfit = _fit_denominator(terms, degree, max(below - cut, 0))
         if misfit <= noise:
             return degree, denominator
-    if misfit <= 1e-10 or terms.shape[1] > 1:
+    if misfit <= _SOLVABLE or terms.shape[1] > 1:
         return above, denominator
     # The table has no such entry, as for odd degrees in an even series; its neighbour may exist.
     return _lowest_denominator(terms, above + 1, below - 1, noise)
@@ -116,17 +125,17 @@ def _fit_denominator(terms: np.ndarray, above: int, below: int) -> tuple[np.ndar
     """Least squares over every term beyond the numerator, and the relative misfit."""
     padded = np.concatenate([terms, np.zeros((below, terms.shape[1]))])
     windows = padded[np.arange(above + 1, len(terms))[:, np.newaxis] - np.arange(below + 1)]
-    windows = windows / np.abs(windows).max(axis=(1, 2), keepdims=True, initial=1e-300)
+    windows = windows / np.abs(windows).max(axis=(1, 2), keepdims=True, initial=TINY)
     matrix = windows.swapaxes(1, 2).reshape(-1, below + 1)
     denominator = np.ones(below + 1, dtype=terms.dtype)
     if below:
-        scales = np.abs(matrix[:, 1:]).max(axis=0, initial=1e-300)
+        scales = np.abs(matrix[:, 1:]).max(axis=0, initial=TINY)
         denominator[1:] = 0
         for _ in range(2):  # the second pass refines the first
-            step = np.linalg.lstsq(matrix[:, 1:] / scales, matrix @ denominator, rcond=1e-16)[0]
+            step = np.linalg.lstsq(matrix[:, 1:] / scales, matrix @ denominator, rcond=_SINGULAR)[0]
             denominator[1:] -= step / scales
     misfit = np.abs(matrix @ denominator).max(initial=0)
-    return denominator, float(misfit / (np.abs(matrix) @ np.abs(denominator)).max(initial=1e-300))
+    return denominator, float(misfit / (np.abs(matrix) @ np.abs(denominator)).max(initial=TINY))
 
 
 def _product(terms: np.ndarray, polynomial: np.ndarray) -> np.ndarray:

@@ -6,6 +6,10 @@ import numpy as np
 
 from fe_resum.errors import OptionError
 
+TINY = 1e-300  # stands in for a divisor of zero, and its inverse is still a number
+_GREATEST_EXPONENT = 1000  # this power of two and its inverse are still numbers
+_LATE_GAPS = 3  # early gaps between terms say nothing about how a series goes on
+
 
 def checked_terms(coefficients: Any) -> np.ndarray:
     """A real or complex copy of the coefficients, lowest power first along the first axis."""
@@ -51,8 +55,10 @@ def levelling(sizes: np.ndarray) -> tuple[int, int]:
         ((logs[:half] - logs[late]) / (present[late] - present[:half])).max()
         for late in range(max(half, len(present) - 2), len(present))
     ]
-    slope = int(np.clip(np.rint(min(slopes, default=0)), -1000, 1000))
-    return slope, int(np.clip(np.rint((logs + slope * present).max()), -1000, 1000))
+    slope = int(np.clip(np.rint(min(slopes, default=0)), -_GREATEST_EXPONENT, _GREATEST_EXPONENT))
+    return slope, int(
+        np.clip(np.rint((logs + slope * present).max()), -_GREATEST_EXPONENT, _GREATEST_EXPONENT)
+    )
 
 
 def rescaled(terms: np.ndarray, slope: int, top: int) -> np.ndarray:
@@ -73,7 +79,7 @@ def terminates(series: np.ndarray) -> bool:
     present = np.flatnonzero(series)
     if len(present) == 0:
         return True
-    return bool(len(series) - 1 - present[-1] >= np.diff(present)[-3:].max(initial=1))
+    return bool(len(series) - 1 - present[-1] >= np.diff(present)[-_LATE_GAPS:].max(initial=1))
 
 
 def regular_tail(series: np.ndarray) -> tuple[int, int]:

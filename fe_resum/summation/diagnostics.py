@@ -9,7 +9,9 @@ from numpy.polynomial.polynomial import polyder, polyval
 from scipy.special import gammaln
 
 from fe_resum.numerics.norm import Norm
+from fe_resum.numerics.rounding import LONG_SUM
 from fe_resum.summation.coefficients import (
+    TINY,
     checked_terms,
     largest_entries,
     levelling,
@@ -20,6 +22,29 @@ from fe_resum.summation.coefficients import (
 
 _PLACE_SPREAD = 0.01  # fits to different terms must agree this well, relatively
 _EXPONENT_SPREAD = 0.1
+_EXACT_SPREAD = 1e-11  # fits that agree to rounding leave a deeper recurrence nothing to gain
+_BOUNDED_SLOPE = 0.95  # from an exponent of 1 the slope is bounded; less a margin for the fit
+_ON_AXIS = 1e-6  # a singularity within this angle of the axis is real but for rounding
+_FEWEST_TERMS = 5  # one more than the fit of their growth has parameters
+
+_DEEPEST = 8  # bounds the work, and deeper recurrences are ever worse conditioned
+_SINGULAR = 1e-12  # a recurrence deeper than the series needs has directions that are only rounding
+_ROOT_RANGE = 2  # the root test is taken to be right within this factor
+_ROOT_TEST_TERMS = 4  # it keeps this many even of a short series, so that a dip can be discounted
+_LATE_MIDDLE = 0.75  # of the series: the middle of the later half, which the root test sees
+# How far in log a root may be from where the root test puts it; the second is over the term count.
+_DRIFT, _SHORT_DRIFT = 0.1, 2
+# Above rounding, so that ties between opposite or conjugate roots always break the same way.
+_FAVOUR_RIGHT, _FAVOUR_UPPER = 1e-7, 1e-8
+
+_EARLY_PART = 4  # the first quarter of the terms does not yet show their growth
+_ROUGH = 0.03  # with this error in the index, a power of k cannot be told from a factorial
+_FEWEST_ROUGH_TERMS = 10  # rough terms need more of them to show an envelope
+# An index is not zero if it clears the first by so many standard errors, and zero if it is surely
+# under the last. In between, the terms do not tell.
+_LEAST_INDEX, _STANDARD_ERRORS, _ZERO_INDEX = 0.2, 4, 0.3
+_DIP_DISCOUNT = 4  # a term a factor e under the fit counts a fifth
+_REWEIGHTINGS = 6  # the envelope is only rough, so its weights need not converge
 
 
 @dataclass(frozen=True)
@@ -65,10 +90,10 @@ def blow_up_distance(terms: np.ndarray, norm: Norm) -> float | None:
     slope, top = levelling(sizes)
     factors = norm.factors(rescaled(terms, slope, top))
     found = _diagnose(factors.reshape(-1, len(terms)).T, 2.0**slope)
-    if found.singularity is None or found.exponent is None or found.exponent > 0.95:
+    if found.singularity is None or found.exponent is None or found.exponent > _BOUNDED_SLOPE:
         return None
     place = found.singularity
-    return place.real if abs(place.imag) < 1e-6 * place.real else None
+    return place.real if abs(place.imag) < _ON_AXIS * place.real else None
 
 
 def _diagnose(terms: np.ndarray, unit: float) -> Diagnosis:
@@ -77,7 +102,7 @@ def _diagnose(terms: np.ndarray, unit: float) -> Diagnosis:
         return Diagnosis(math.inf, 0.0)
     series = _late_component(terms, sizes)
     start, stride = regular_tail(series)
-    if (len(series) - start) < 5 * stride:
+    if (len(series) - start) < _FEWEST_TERMS * stride:
         stride = 1
     powers = np.arange(start % stride, len(series), stride)
     found = _nearest_singularity(series[powers], powers / stride)
@@ -96,7 +121,7 @@ def _late_component(terms: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     late = np.flatnonzero(sizes)[-2:]
     directions = np.linalg.svd(terms[late], full_matrices=False)[2]
     series = terms @ directions[0].conj()
-    return np.where(np.abs(series) > 1e-14 * sizes, series, 0)
+    return np.where(np.abs(series) > LONG_SUM * sizes, series, 0)
 
 
 def _nearest_singularity(
@@ -105,7 +130,7 @@ def _nearest_singularity(
     """From the recurrence whose fits to three ranges of terms agree best."""
     expected = _root_test(np.abs(series))
     best = None
-    for depth in range(1, 9):
+    for depth in range(1, _DEEPEST + 1):
         if len(series) < 3 * depth + 3:
             break
         ends = [end for end in range(len(series), len(series) - 3, -1) if end > 3 * depth + 1]
@@ -114,7 +139,7 @@ def _nearest_singularity(
         spread, exponent_spread = np.abs(fits - fits[0]).max(axis=0) / [abs(place), 1]
         if spread < _PLACE_SPREAD and (best is None or spread < best[0]):
             best = spread, complex(place), exponent, exponent_spread
-            if spread < 1e-11:
+            if spread < _EXACT_SPREAD:
                 break
     if best is None:
         return None
@@ -131,27 +156,28 @@ def _fit_recurrence(
     rows = np.arange(len(series) - 2 * depth - 1, len(series))[:, np.newaxis] - np.arange(depth + 1)
     values = series[rows] * expected ** -np.arange(depth + 1.0)
     matrix = np.hstack([values * powers[rows] / len(series), values])
-    matrix /= np.maximum(np.abs(matrix).max(axis=1, keepdims=True), 1e-300)
-    solution = np.linalg.lstsq(matrix[:, 1:], -matrix[:, 0], rcond=1e-12)[0]
+    matrix /= np.maximum(np.abs(matrix).max(axis=1, keepdims=True), TINY)
+    solution = np.linalg.lstsq(matrix[:, 1:], -matrix[:, 0], rcond=_SINGULAR)[0]
     a, b = np.append(1, solution[:depth]), solution[depth:] * len(series)
     roots = np.roots(a[::-1]).astype(complex)
-    roots = roots[(np.abs(roots) > 0.5) & (np.abs(roots) < 2)]
+    roots = roots[(np.abs(roots) > 1 / _ROOT_RANGE) & (np.abs(roots) < _ROOT_RANGE)]
     with np.errstate(all="ignore"):
         exponents = -polyval(roots, b) / (roots * polyval(roots, polyder(a)))
     # A root nearer than the terms' growth allows for its exponent only cancels a root of b.
-    drift = np.log(np.abs(roots)) + (1 + exponents.real) / (0.75 * len(series))
-    keep = (np.abs(drift) < 0.1 + 2 / len(series)) & (np.abs(exponents) < len(series))
+    drift = np.log(np.abs(roots)) + (1 + exponents.real) / (_LATE_MIDDLE * len(series))
+    keep = (np.abs(drift) < _DRIFT + _SHORT_DRIFT / len(series)) & (np.abs(exponents) < len(series))
     if not keep.any():
         return math.nan, math.nan
     roots, exponents = roots[keep], exponents[keep]
-    nearest = (np.abs(roots) * (1 - 1e-7 * roots.real - 1e-8 * np.sign(roots.imag))).argmin()
+    bias = 1 - _FAVOUR_RIGHT * roots.real - _FAVOUR_UPPER * np.sign(roots.imag)
+    nearest = (np.abs(roots) * bias).argmin()
     return roots[nearest] * expected, exponents[nearest]
 
 
 def _root_test(sizes: np.ndarray) -> float:
     """A rough radius: the slope of the upper envelope of the later half of the terms."""
     present = np.flatnonzero(sizes)
-    present = present[min(len(present) // 2, max(len(present) - 4, 0)) :]
+    present = present[min(len(present) // 2, max(len(present) - _ROOT_TEST_TERMS, 0)) :]
     if len(present) < 2:
         return 1.0
     basis = np.column_stack([present, np.ones(len(present))])
@@ -161,28 +187,28 @@ def _root_test(sizes: np.ndarray) -> float:
 def _growth(sizes: np.ndarray) -> tuple[float, float] | None:
     """Gevrey index and radius from the sizes of the terms alone."""
     present = np.flatnonzero(sizes[1:]) + 1
-    present = present[len(present) // 4 :]
-    if len(present) < 5:
+    present = present[len(present) // _EARLY_PART :]
+    if len(present) < _FEWEST_TERMS:
         return None
     logs = np.log(sizes[present])
     basis = np.column_stack([gammaln(present + 1), present, np.ones(len(present)), np.log(present)])
     fit, uncertainty = _fit_envelope(basis, logs)
-    if uncertainty > 0.03:  # the terms are too rough to tell a power of k from a factorial
+    if uncertainty > _ROUGH:
         fit, uncertainty = _fit_envelope(basis[:, :3], logs)
-        if len(present) < 10:
+        if len(present) < _FEWEST_ROUGH_TERMS:
             return None
-    if abs(fit[0]) > 0.2 + 4 * uncertainty:
+    if abs(fit[0]) > _LEAST_INDEX + _STANDARD_ERRORS * uncertainty:
         return (float(fit[0]), 0.0) if fit[0] > 0 else (0.0, math.inf)
-    return (0.0, _root_test(sizes)) if abs(fit[0]) + uncertainty < 0.3 else None
+    return (0.0, _root_test(sizes)) if abs(fit[0]) + uncertainty < _ZERO_INDEX else None
 
 
 def _fit_envelope(basis: np.ndarray, logs: np.ndarray) -> tuple[np.ndarray, float]:
     """A fit that discounts dips, which oscillating terms have; and its first parameter's error."""
     weights = np.ones(len(logs))
-    for _ in range(6):
+    for _ in range(_REWEIGHTINGS):
         inverse = np.linalg.pinv(basis * weights[:, np.newaxis])
         fit = inverse @ (logs * weights)
         residuals = logs - basis @ fit
         variance = np.sum(residuals**2 * weights) / max(len(logs) - len(fit), 1)
-        weights = 1 / (1 + 4 * np.maximum(-residuals, 0))
+        weights = 1 / (1 + _DIP_DISCOUNT * np.maximum(-residuals, 0))
     return fit, math.sqrt(variance) * float(np.linalg.norm(inverse[0]))

@@ -2,9 +2,12 @@
 
 import numpy as np
 
+from fe_resum.numerics.rounding import LONG_SUM
+from fe_resum.summation.coefficients import TINY
+
 _STEPS_PER_CHANGE = 20  # steps that change the state by 1 / 20 or more need no guard
 _GREATEST_FACTOR = 300
-_ROUNDING_LEVEL = 1e-14
+_GREATEST_SPEED = 1e100  # of a field that starts from zero
 
 
 def drift_factor(s: np.ndarray, sizes: np.ndarray, rtol: float, order: int) -> np.ndarray:
@@ -18,6 +21,6 @@ def drift_factor(s: np.ndarray, sizes: np.ndarray, rtol: float, order: int) -> n
         rtol: The factor never asks for less than rounding error.
         order: Of the series. The factor shortens a step by about half at most.
     """
-    greatest = min(max(rtol / _ROUNDING_LEVEL, 1), _GREATEST_FACTOR, 2.0**order)
-    speed = np.max(sizes[1] / np.maximum(sizes[0], 1e-100 * sizes[1] + 1e-300))
+    greatest = min(max(rtol / LONG_SUM, 1), _GREATEST_FACTOR, 2.0**order)
+    speed = np.max(sizes[1] / np.maximum(sizes[0], sizes[1] / _GREATEST_SPEED + TINY))
     return 1 / np.clip(_STEPS_PER_CHANGE * speed * s, 1 / greatest, 1)

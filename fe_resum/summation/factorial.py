@@ -16,6 +16,8 @@ from fe_resum.summation.weighted import WeightedSum
 # Tried spacings and step lengths, in units set by the growth of the last terms.
 _SPACINGS = np.append(0, np.geomspace(0.004, 2, 19))
 _LENGTHS = np.geomspace(0.01, 30, 64)
+_TYPICAL_LENGTH = 0.1  # a field that starts from zero is sized by its change over this length
+_GROWTH_SPAN = 4  # terms over which growth is measured; even, as every other term may vanish
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -98,7 +100,7 @@ class FactorialSum(WeightedSum):
         """The spacing whose error estimate passes farthest, with no vector work."""
         sizes = self._term_sizes
         total, order = sizes.sum(axis=0), len(self.terms) - 1
-        back = min(order - 1, 4) // 2 * 2
+        back = min(order - 1, _GROWTH_SPAN) // 2 * 2
         late, early = total[-2:].max(), total[-2 - back :][:2].max()
         if not (back and 0 < late < math.inf and 0 < early < math.inf):
             return 0.0
@@ -108,7 +110,9 @@ class FactorialSum(WeightedSum):
             columns = self.factors * unit ** np.arange(order + 1)
             coordinates = coefficients @ columns[:, np.newaxis].swapaxes(2, 3)
             norms = np.sqrt(np.vecdot(coordinates, coordinates).real)
-            allowed = self.tolerance.allowed(np.maximum(sizes[:, 0], 0.1 * unit * sizes[:, 1]))
+            allowed = self.tolerance.allowed(
+                np.maximum(sizes[:, 0], _TYPICAL_LENGTH * unit * sizes[:, 1])
+            )
             worst = (norms / allowed[:, np.newaxis, np.newaxis]).max(axis=0)
             excess = (worst[:, :, np.newaxis] * tails).max(axis=1) * self._drift(unit * _LENGTHS)
             excess[np.isnan(excess)] = np.inf

@@ -6,11 +6,13 @@ import numpy as np
 
 from fe_resum import native
 from fe_resum.numerics.norm import Tolerance
+from fe_resum.numerics.rounding import LONG_SUM
+from fe_resum.summation.coefficients import TINY
 from fe_resum.summation.weighted import WeightedSum
 
-_INDEPENDENT = 1e-14
-_REAL_POLE_SLOPE = 0.02
-_POLE_MARGIN = 0.98
+_REAL_POLE_SLOPE = 0.02  # a pole within this angle of the axis makes a peak that a scan may miss
+_ON_AXIS = 1e-6  # within this angle it is real but for rounding, and always ends the step
+_POLE_MARGIN = 0.98  # the step ends this far towards such a pole
 # With a denominator of full degree even the first term's weight is inexact. Slow modes then err
 # with one sign in every step, which adds up to 25 times the tolerance on the heat equation.
 _EXACT_TERMS = 2
@@ -32,8 +34,8 @@ class PadeSum(WeightedSum):
         super().__init__(terms, tolerance)
         order = len(terms) - 1
         columns = self._balanced_columns()
-        levelled = np.abs(columns) / np.abs(columns).max(axis=0, initial=1e-300)
-        rank = int((levelled.max(axis=1) > _INDEPENDENT).sum()) or 1
+        levelled = np.abs(columns) / np.abs(columns).max(axis=0, initial=TINY)
+        rank = int((levelled.max(axis=1) > LONG_SUM).sum()) or 1
         # Classical approximants of an even or odd series come in equal pairs.
         lower = order - 2 if _fitted_terms(order - 2, rank) > 1 else order - 1
         if _fitted_terms(order, rank) == 1:
@@ -55,7 +57,7 @@ class PadeSum(WeightedSum):
         # A pole with a small residue hides between trial points, and would spoil dense output.
         reach = super().reach(limit)
         for pole in self._approximants[0].poles_near_axis(reach):
-            if abs(pole.imag) < 1e-6 * pole.real or self.excess(np.array([pole.real]))[0] > 1:
+            if abs(pole.imag) < _ON_AXIS * pole.real or self.excess(np.array([pole.real]))[0] > 1:
                 return super().reach(min(reach, _POLE_MARGIN * pole.real))
         return reach
 
@@ -123,5 +125,5 @@ def _windows(columns: np.ndarray, order: int, fitted: int) -> np.ndarray:
         return columns[:, min(_EXACT_TERMS, max(order - 2, 0)) : order + 1]
     windows = columns[:, np.arange(fitted)[:, np.newaxis] + np.arange(order + 2 - fitted)]
     windows[..., 0] = 0  # a denominator never reaches the first term
-    windows /= np.abs(windows).max(axis=(0, 2), keepdims=True, initial=1e-300)
+    windows /= np.abs(windows).max(axis=(0, 2), keepdims=True, initial=TINY)
     return windows.reshape(-1, windows.shape[2])

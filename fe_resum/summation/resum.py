@@ -23,6 +23,7 @@ from fe_resum.summation.taylor import TaylorSum
 _Evaluator = Callable[[np.ndarray, int], np.ndarray]
 
 _MOST_TERMS = 121  # beyond, factorials and Stirling numbers leave double precision
+_STEERING_RTOL = 1e-6  # only steers the factorial series' choice of spacing
 
 
 def resum(coefficients: Any, summation: str | Summation = "borel") -> "Resummed":
@@ -116,8 +117,7 @@ def _as_in_a_step(terms: np.ndarray, summation: Summation) -> _Evaluator:
             summation = replace(summation, spacing=summation.spacing * unit)
     elif isinstance(summation, Meijer):
         summation = summation._bare_sum
-    # The tolerance only steers the factorial series' choice of spacing.
-    total = summation(terms, Tolerance(Norm(np.ones(terms.shape[1])), 1e-6, 0.0))
+    total = summation(terms, Tolerance(Norm(np.ones(terms.shape[1])), _STEERING_RTOL, 0.0))
 
     def evaluate(t: np.ndarray, derivative: int) -> np.ndarray:
         values = np.array([total(time / unit, derivative) for time in t])

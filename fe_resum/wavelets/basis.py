@@ -15,6 +15,8 @@ from fe_resum.wavelets.splines import Splines
 from fe_resum.wavelets.velocity_space import VelocitySpace
 
 _VANISHING = {"free-slip": 1, "no-slip": 2}
+_ROUND_TRIP = 1e-8  # a field in the basis comes back from the transforms to their rounding
+_WALL_SLACK = 1e-12  # a point computed to lie on a wall may round to just outside
 
 
 class CurlBasis:
@@ -105,7 +107,7 @@ class CurlBasis:
         coefficients = self._extract @ self._space.decompose(splines)
         given = self._space.join(component.c for component in components)
         recovered = self._space.join(component.c for component in self.reconstruct(coefficients))
-        if np.linalg.norm(recovered - given) > 1e-8 * np.linalg.norm(given):
+        if np.linalg.norm(recovered - given) > _ROUND_TRIP * np.linalg.norm(given):
             raise OptionError(f"The field has divergence or breaks the wall conditions: {remedy}")
         return coefficients
 
@@ -136,7 +138,7 @@ class CurlBasis:
                 f"x must have its {dimension} coordinates first, not shape {x.shape}."
             )
         points = np.moveaxis(x[:dimension], 0, -1)
-        if not np.all(np.abs(points - 0.5) <= 0.5 + 1e-12):
+        if not np.all(np.abs(points - 0.5) <= 0.5 + _WALL_SLACK):
             raise OptionError("x has points outside the walls: coordinates run from 0 to 1.")
         return np.clip(points, 0, 1)
 

@@ -5,6 +5,9 @@ from scipy import sparse
 
 from fe_resum.wavelets.velocity_space import VelocitySpace
 
+# Rounding must not break ties between wavenumbers, or coefficients would differ between machines.
+_TIE = 1e-8
+
 
 def curl_wavelets(space: VelocitySpace) -> tuple[sparse.csr_array, sparse.csr_array]:
     """The maps from divergence-free wavelet coefficients to the space's own, and back.
@@ -23,8 +26,7 @@ def curl_wavelets(space: VelocitySpace) -> tuple[sparse.csr_array, sparse.csr_ar
     wavenumbers = wavenumbers.reshape(space.dimension, -1)
     positions = positions.reshape(space.dimension, -1)
 
-    # Rounding must not break ties, or coefficients would differ between machines.
-    pivot = np.argmax(wavenumbers >= (1 - 1e-8) * wavenumbers.max(axis=0), axis=0)
+    pivot = np.argmax(wavenumbers >= (1 - _TIE) * wavenumbers.max(axis=0), axis=0)
     index, axis = np.nonzero((wavenumbers.T > 0) & (pivot[:, None] != np.array(space.axes)))
     ratio = wavenumbers[axis, index] / wavenumbers[pivot[index], index]
     norm = np.hypot(1, ratio)

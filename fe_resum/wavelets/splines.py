@@ -6,6 +6,9 @@ import numpy as np
 from scipy import sparse
 from scipy.interpolate import BSpline, make_interp_spline
 
+# True entries of a refinement are at least 2**-degree; the rest is rounding.
+_LEAST_ENTRY = 1e-10
+
 
 @dataclass(frozen=True)
 class Splines:
@@ -88,5 +91,4 @@ class Splines:
         greville = np.lib.stride_tricks.sliding_window_view(fine.knots[1:-1], self.degree).mean(1)
         samples = self.values(greville).toarray()
         matrix = make_interp_spline(greville, samples, self.degree, fine.knots).c[fine.kept]
-        # True entries are at least 2**-degree; the rest is rounding.
-        return sparse.csr_array(np.where(np.abs(matrix) > 1e-10, matrix, 0.0))
+        return sparse.csr_array(np.where(np.abs(matrix) > _LEAST_ENTRY, matrix, 0.0))

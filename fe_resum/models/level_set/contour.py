@@ -9,9 +9,12 @@ import numpy as np
 from dolfinx import fem
 
 from fe_resum.errors import OptionError
+from fe_resum.numerics.rounding import SOLVE
 
 _NEWTON_STEPS = 3
 _CHUNK = 2_000_000  # lattice simplices looked at in one go
+_DIVISIONS, _DIVISIONS_3D = 4, 2  # of an edge, for each degree; in 3D the work grows as the cube
+LEAST_SLOPE = 1e-150  # stands in for a slope of zero, and its square is still a number
 
 
 class Contour(NamedTuple):
@@ -46,7 +49,7 @@ class ContourFinder:
         self._map = mesh.ufl_domain().ufl_coordinate_element().basix_element
         owned = mesh.topology.index_map(dimension).size_local
         self._dofs, self._nodes = space.dofmap.list[:owned], mesh.geometry.dofmaps[0][:owned]
-        divisions = self._element.degree * (2 if dimension == 3 else 4)
+        divisions = self._element.degree * (_DIVISIONS_3D if dimension == 3 else _DIVISIONS)
         self._lattice, self._simplices = _lattice(self._element.cell_type, divisions)
         self._spacing = 1 / divisions
         self._lattice_basis = self._element.tabulate(0, self._lattice)[0, :, :, 0]
@@ -60,7 +63,7 @@ class ContourFinder:
     def __call__(self, array: np.ndarray) -> Contour:
         """The contour of the function with these local entries, ghosts included."""
         # A contour along a mesh line must fall on one side of it, whatever the rounding.
-        values = array[self._dofs] + 1e-13 * np.abs(array).max(initial=0.0)
+        values = array[self._dofs] + SOLVE * np.abs(array).max(initial=0.0)
         dimension = self._dimension
         low, high = values.min(axis=1), values.max(axis=1)
         margin = self._overshoot * (high - low)
@@ -104,7 +107,7 @@ class ContourFinder:
             level, *parts = np.vecdot(table, values)
             slope = np.stack(parts, axis=1)
             if remaining:
-                steepness = np.maximum(np.linalg.norm(slope, axis=1), 1e-150)
+                steepness = np.maximum(np.linalg.norm(slope, axis=1), LEAST_SLOPE)
                 length = np.clip(level / steepness, -self._spacing / 2, self._spacing / 2)
                 points = points - (length / steepness)[:, np.newaxis] * slope
         mapped = _tabulated(self._map, points).swapaxes(0, 1) @ geometry

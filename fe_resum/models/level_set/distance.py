@@ -6,11 +6,13 @@ from dolfinx import fem, la
 from scipy.spatial import KDTree
 
 from fe_resum.forms.bases import owned_size
-from fe_resum.models.level_set.contour import Contour
+from fe_resum.models.level_set.contour import LEAST_SLOPE, Contour
 
 # How much more a value on the old contour counts than the departure of a node from its distance.
 _PINNING = 10.0
 _MOST_ITERATIONS = 200
+_SQUARED_REDUCTION = 1e-8  # of the residual; the pinning is a small correction, so this is ample
+_LEAF_SIZE = 32  # a node far from the contour is about as near to many pieces
 
 
 def make_signed_distance(phi: fem.Function, contour: Contour) -> None:
@@ -19,13 +21,15 @@ def make_signed_distance(phi: fem.Function, contour: Contour) -> None:
     dimension = space.mesh.topology.dim
     slopes = np.linalg.norm(contour.gradients, axis=1, keepdims=True)
     radii = [0 * contour.sizes, contour.sizes / 2, np.sqrt(contour.sizes)][dimension - 1]
-    pieces = np.column_stack([contour.points, contour.gradients / slopes.clip(1e-150), radii])
+    pieces = np.column_stack([contour.points, contour.gradients / slopes.clip(LEAST_SLOPE), radii])
     pieces = np.concatenate(space.mesh.comm.allgather(pieces))
     if not len(pieces):
         return
     nodes = space.tabulate_dof_coordinates()[: owned_size(space), :dimension]
     # Boxes that hug the points prune far better when the query is far from a curve.
-    tree = KDTree(pieces[:, :dimension], leafsize=32, compact_nodes=False, balanced_tree=False)
+    tree = KDTree(
+        pieces[:, :dimension], leafsize=_LEAF_SIZE, compact_nodes=False, balanced_tree=False
+    )
     nearest = pieces[tree.query(nodes)[1]]
     # Each piece counts as a small disc, so that the distance is right close to it as well.
     offsets = nodes - nearest[:, :dimension]
@@ -63,7 +67,7 @@ def _pin(phi: fem.Function, contour: Contour) -> None:
     direction = residual.copy()
     first = square = sum(comm.allgather(residual @ residual))
     for _ in range(_MOST_ITERATIONS):
-        if square <= 1e-8 * first:
+        if square <= _SQUARED_REDUCTION * first:
             break
         image = direction + penalised(direction)
         length = square / sum(comm.allgather(direction @ image))

@@ -13,6 +13,10 @@ from fe_resum.forms.time_derivative import Dt
 
 _PENALTY = 0.04
 _LEAK = 0.02  # of the greatest speed; walls that are only nearly streamlines leak about this much
+# Rescaling changes the form's data, so it waits until the speed has changed by these factors.
+_FASTER, _SLOWER = 1.5, 0.5
+_AT_REST = 1e-100  # a lower speed gives no scale for the penalty
+_TINY = 1e-300  # stands in for the boundary size of a cell that has no boundary
 
 
 class Transport:
@@ -68,12 +72,12 @@ class Transport:
     def follow_velocity(self) -> None:
         """Rescales the penalty if the speed has changed; refuses unforeseen inflow. Collective."""
         sums = fem.assemble_vector(self._survey).array.reshape(-1, 4)
-        means = sums[:, 1::2] / np.maximum(sums[:, ::2], 1e-300)
+        means = sums[:, 1::2] / np.maximum(sums[:, ::2], _TINY)
         square, entering = np.max(self._mesh.comm.allgather(means.max(axis=0, initial=0)), axis=0)
         speed, slowness = float(np.sqrt(square)), float(self.slowness.value)
-        outdated = not slowness or speed * slowness > 1.5
-        if 1e-100 < speed < np.inf and (
-            outdated or (speed * slowness < 0.5 and not self._unsteady)
+        outdated = not slowness or speed * slowness > _FASTER
+        if _AT_REST < speed < np.inf and (
+            outdated or (speed * slowness < _SLOWER and not self._unsteady)
         ):
             self.slowness.value = 1 / speed
         if entering > _LEAK * speed:

@@ -7,11 +7,14 @@ import numpy as np
 from scipy import sparse
 
 from fe_resum.errors import OptionError
+from fe_resum.numerics.rounding import LONG_SUM
 from fe_resum.ode.tracing.array import Traced, first_traced, refuse
 
 # A map this small is cheaper as a matrix in compiled code than as a call into Python.
 _SMALL_MATRIX = 4096
 _LINEARITY = 1e-6
+_LARGE = 1e6  # shows a clipping that values near 1 would not reach
+_MIX = (0.7, 1.3)  # unequal and not 1, so that no symmetry of a nonlinear function hides it
 
 
 def linear(function: Callable[[np.ndarray], Any]) -> Callable[[Any], Any]:
@@ -87,8 +90,7 @@ def sparse_product(matrix: Any, array: Traced) -> Traced:
 
 def _checked_result_shape(function: Callable[[np.ndarray], Any], shape: Any) -> tuple[int, ...]:
     a, b = np.random.default_rng(0).standard_normal((2, *shape))
-    # The large factor shows a clipping that values near 1 would not reach.
-    points = a, b, 1e6 * (0.7 * a - 1.3 * b), 0 * a
+    points = a, b, _LARGE * (_MIX[0] * a - _MIX[1] * b), 0 * a
     with np.errstate(all="ignore"):
         at_a, at_b, mixed, at_zero = (np.array(function(np.array(point))) for point in points)
         if at_a.dtype.kind not in "iuf":
@@ -96,9 +98,9 @@ def _checked_result_shape(function: Callable[[np.ndarray], Any], shape: Any) -> 
                 f"a function marked as linear returns {at_a.dtype} values. Return one real array, "
                 "and pass it t and y only through its argument"
             )
-        error = np.abs(mixed / 1e6 - 0.7 * at_a + 1.3 * at_b).max(initial=0)
+        error = np.abs(mixed / _LARGE - _MIX[0] * at_a + _MIX[1] * at_b).max(initial=0)
         size = np.abs(at_a).max(initial=0)
-    if not (error <= _LINEARITY * size and np.abs(at_zero).max(initial=0) <= 1e-14 * size):
+    if not (error <= _LINEARITY * size and np.abs(at_zero).max(initial=0) <= LONG_SUM * size):
         refuse(
             f"{getattr(function, '__name__', 'a function')} is used as a fixed linear map but is "
             "not one. Move constants, such as boundary values, and nonlinear steps out of it; "

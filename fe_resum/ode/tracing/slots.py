@@ -11,6 +11,7 @@ import numpy as np
 from fe_resum.jets.graph import Graph, Node, evaluate
 
 _ENTRY_BITS = 32
+_SPARSE_USE = 4  # where under a quarter of a node is used, gathering that beats copying it all
 
 
 class Slots:
@@ -81,7 +82,7 @@ class Slots:
         parts, start = [], 0
         for node in owners:
             chosen = numbers == self._numbers[node]
-            if 4 * chosen.sum() < node.size:
+            if _SPARSE_USE * chosen.sum() < node.size:
                 node = self._full_size(flat[chosen])
                 entries[chosen] = np.arange(node.size)
             entries[chosen] += start

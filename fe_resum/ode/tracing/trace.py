@@ -17,7 +17,10 @@ from fe_resum.ode.tracing.time_tables import Stairs
 
 type RightHandSide = Callable[[Any, Any], Any]
 
-_AGREEMENT = 1e-7
+_AGREEMENT = 1e-7  # the trace may round differently from the plain call
+_CANCELLED = 1e-4  # of the greatest rate; a smaller one may be all that is left of a cancellation
+_SAMPLE_FRACTIONS = (0.0137, 0.613)  # of the span; odd, so that they miss switches at round times
+_SAMPLE_SPREAD = 0.1  # of the state; small, so as to stay in the function's domain
 
 
 @dataclass(frozen=True)
@@ -104,8 +107,9 @@ def _samples(
     samples = [(time, state, first.astype(float).ravel())]
     random = np.random.default_rng(0)
     sizes = np.where(state != 0, np.abs(state), np.abs(state).max() or 1.0)
-    for fraction in (0.0137, 0.613):
-        t, y = time + fraction * span, state + 0.1 * fraction * sizes * random.random(len(state))
+    for fraction in _SAMPLE_FRACTIONS:
+        t = time + fraction * span
+        y = state + _SAMPLE_SPREAD * fraction * sizes * random.random(len(state))
         try:
             with np.errstate(all="ignore"):
                 samples.append((t, y, np.array(function(t, y.copy()), dtype=float).ravel()))
@@ -116,13 +120,14 @@ def _samples(
 
 def _checked(found: Trace, samples: list[tuple[float, np.ndarray, np.ndarray]]) -> Trace:
     sizes = np.max([np.where(np.isfinite(rate), abs(rate), 0) for _, _, rate in samples], axis=0)
+    sizes = sizes + _CANCELLED * sizes.max()
     # A run often starts on the edge of a stair, where rounding picks the side.
     for time, state, expected in samples[1:] if found.stairs() else samples:
         inputs = found.constants | {"time": time, "state": state}
         inputs |= {stairs: stairs(time) for stairs in found.stairs()}
         with np.errstate(all="ignore"):
             error = np.abs(evaluate([found.rate], inputs.get)[0] - expected)
-        if (np.isfinite(expected) & ~(error <= _AGREEMENT * (sizes + 1e-4 * sizes.max()))).any():
+        if (np.isfinite(expected) & ~(error <= _AGREEMENT * sizes)).any():
             refuse(
                 f"its trace and a plain call give different values at t = {time:.9g}. It must "
                 "depend on t and y alone: no random numbers, counters or values kept between "

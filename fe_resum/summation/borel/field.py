@@ -12,6 +12,9 @@ from fe_resum.summation.drift import drift_factor
 from fe_resum.summation.search import extrapolated, search_reach
 
 _KERNEL = "summation/borel/table"
+MOST_POINTS = 200  # the last weights of a Gauss-Laguerre rule underflow from about here
+_LOG_ROUNDING = 40  # exp(-40) is below rounding
+_CACHE_LINE = 64  # bytes; the kernel's vectors should not straddle two
 
 
 class BorelSum:
@@ -39,7 +42,9 @@ class BorelSum:
         if direction:
             # Off the axis the exponential oscillates; this many points resolve it to rounding.
             decay = 2 * math.log(math.hypot(1, 2 / math.tan(direction)))
-            points = max(points, min(self.order // 2 + 2 + math.ceil(40 / decay), 200))
+            points = max(
+                points, min(self.order // 2 + 2 + math.ceil(_LOG_ROUNDING / decay), MOST_POINTS)
+            )
         size, fewer = parts.shape[1], _two_terms_fewer(*degrees)
         self._best = _Table(size, degrees, _packed_rule(points, direction))
         self._rough = _Table(size, fewer, _packed_rule(points - 1 or 2, direction))
@@ -90,8 +95,8 @@ class _Table:
         self.kernel = native.load(_KERNEL)
         lanes = self.kernel.borel_lanes()
         rows = 4 + degrees[0] + 2 * degrees[1]
-        room = np.empty(-(-size // lanes) * lanes * rows + 8)
-        self.pointer = native.pointer(room[-room.ctypes.data % 64 // 8 :])
+        room = np.empty(-(-size // lanes) * lanes * rows + _CACHE_LINE // 8)
+        self.pointer = native.pointer(room[-room.ctypes.data % _CACHE_LINE // 8 :])
 
     def integrate(self, s: list[float], derivative: int, out: np.ndarray) -> None:
         self.kernel.borel_integrate(

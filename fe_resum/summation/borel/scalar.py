@@ -10,6 +10,12 @@ from fe_resum.summation.borel.field import laguerre_rule
 
 _ON_PATH = 0.01  # poles within this angle of the path count as lying on it
 _WIDEST = 1.4  # beyond this angle the Laplace kernel hardly decays
+# The rule's error is about exp(-pi * sector / step), which this puts below rounding.
+_STEPS_PER_SECTOR = 16
+# The least bounds the work in a narrow sector; the greatest resolves the kernel in a wide one.
+_LEAST_STEP, _GREATEST_STEP = 1e-3, 0.08
+# What lies outside these ends is below rounding; a growing numerator moves the last one out.
+_FIRST_LOG_NODE, _LAST_NODE = -48, 45
 
 
 class BorelIntegral:
@@ -62,7 +68,7 @@ def _free_sector(angles: np.ndarray, direction: float, side: int) -> tuple[float
 def _trapezoid_rule(lower: float, upper: float, degree: int) -> np.ndarray:
     """Nodes and weights against exp(-x) on the sector's bisector, evenly spaced in log x."""
     angle = (lower + upper) / 2
-    step = min(max((upper - lower) / 16, 1e-3), 0.08)
-    end = math.log((45 + 2 * degree) / math.cos(angle))
-    nodes = np.exp(step * np.arange(round(-48 / step), end / step) + 1j * angle)
+    step = min(max((upper - lower) / _STEPS_PER_SECTOR, _LEAST_STEP), _GREATEST_STEP)
+    end = math.log((_LAST_NODE + 2 * degree) / math.cos(angle))
+    nodes = np.exp(step * np.arange(round(_FIRST_LOG_NODE / step), end / step) + 1j * angle)
     return np.array([nodes, step * nodes * np.exp(-nodes)])

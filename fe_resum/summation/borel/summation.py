@@ -8,8 +8,11 @@ import numpy as np
 
 from fe_resum.errors import OptionError
 from fe_resum.numerics.norm import Tolerance
-from fe_resum.summation.borel.field import BorelSum
+from fe_resum.numerics.rounding import FEW_OPERATIONS
+from fe_resum.summation.borel.field import MOST_POINTS, BorelSum
 from fe_resum.summation.borel.scalar import BorelIntegral
+
+_WIDEST = 1.2  # radians; nearer a right angle, the kernel oscillates much and decays little
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,7 +33,7 @@ class Borel:
     degrees: tuple[int, int] | None = None
     points: int | None = None
     direction: float = 0.0
-    noise: float = 1e-15
+    noise: float = FEW_OPERATIONS
 
     def __post_init__(self) -> None:
         if self.degrees is not None:
@@ -39,9 +42,12 @@ class Borel:
                 raise OptionError(f"degrees must be two integers >= 0, not {self.degrees!r}.")
             object.__setattr__(self, "degrees", tuple(map(int, pair)))
         if not (
-            self.points is None or (isinstance(self.points, Integral) and 0 < self.points <= 200)
+            self.points is None
+            or (isinstance(self.points, Integral) and 0 < self.points <= MOST_POINTS)
         ):
-            raise OptionError(f"points must be an integer from 1 to 200, not {self.points!r}.")
+            raise OptionError(
+                f"points must be an integer from 1 to {MOST_POINTS}, not {self.points!r}."
+            )
         check_direction(self.direction)
         if not (isinstance(self.noise, Real) and 0 <= self.noise < 1):
             raise OptionError(f"noise must be at least 0 and below 1, not {self.noise!r}.")
@@ -68,5 +74,7 @@ class Borel:
 
 def check_direction(direction: object) -> None:
     """Refuses a path so far from the time axis that the Laplace kernel hardly decays along it."""
-    if not (isinstance(direction, Real) and math.fabs(direction) <= 1.2):
-        raise OptionError(f"direction must be from -1.2 to 1.2 radians, not {direction!r}.")
+    if not (isinstance(direction, Real) and math.fabs(direction) <= _WIDEST):
+        raise OptionError(
+            f"direction must be from -{_WIDEST} to {_WIDEST} radians, not {direction!r}."
+        )

@@ -1,6 +1,7 @@
 """Hypergeometric functions through mpmath, which is loaded only when one is needed."""
 
 import math
+import sys
 
 import mpmath
 
@@ -17,7 +18,7 @@ def hypergeometric_term(
         [start * (start - 1), stride * (2 * start + stride - 1), stride**2],
     ][derivative]
     try:
-        with mpmath.workdps(15):
+        with mpmath.workdps(sys.float_info.dig):
             z = mpmath.mpmathify(rate) * mpmath.mpf(t) ** stride
             total, factor = 0, mpmath.mpf(t) ** (start - derivative)
             for n, share in enumerate(shares):

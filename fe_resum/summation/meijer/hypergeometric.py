@@ -9,11 +9,22 @@ from functools import cached_property
 import numpy as np
 from numpy.polynomial.polynomial import polyval
 
+from fe_resum.numerics.rounding import EPSILON, LONG_SUM
 from fe_resum.summation.coefficients import regular_tail, terminates
 from fe_resum.summation.weighted import powers
 
-_EPSILON = np.finfo(float).eps
 _EXTENSION = 300  # terms of the hypergeometric series that are tried before mpmath
+# A value is suspect if it differs from the given terms' sum by more than these multiples of the
+# last terms, which bound an honest tail, and of the greatest, which sets the rounding.
+_TAIL_DOUBT, _ROUNDING_DOUBT = 1e3, 1e-10
+_ON_AXIS = 1e-6  # a branch point within this angle of the axis is real but for rounding
+_CUT_MARGIN = 0.99  # of the way to the branch point, at which the function is singular
+# Parameters are roots of fitted polynomials, so they carry far more rounding than the terms.
+_ROOT_ROUNDING = 1e-11
+_SAME_PARAMETER = 1e-9  # an upper and a lower one this close cancel
+_INTERPOLATES = 2 * LONG_SUM  # the linearised fit must hold to rounding
+_REPRODUCES = 1e-5  # it also holds where both polynomials vanish, so the quotient is checked too
+_NEGLIGIBLE = 1e-12  # a leading coefficient this small is rounding, and would give a huge root
 
 
 @dataclass(frozen=True)
@@ -27,7 +38,7 @@ class Effort:
         crosses_cuts: Whether to go on past a singularity, which for a solution in time is its end.
     """
 
-    accuracy: float = 1e-14
+    accuracy: float = LONG_SUM
     floor: float = 0.0
     parameters: float = math.inf
     crosses_cuts: bool = True
@@ -97,7 +108,7 @@ class _Approximant:
         terms = np.append(self.first, self.ratios * np.float64(t) ** stride).cumprod()
         # Where the terms die out, their sum is the G function to that accuracy.
         sizes = np.abs(terms[self.span :])
-        errors = np.maximum(sizes[1:], sizes[:-1]) + _EPSILON * np.fmax.accumulate(sizes[1:])
+        errors = np.maximum(sizes[1:], sizes[:-1]) + EPSILON * np.fmax.accumulate(sizes[1:])
         end = self.span + int(np.where(np.isnan(errors), np.inf, errors).argmin()) + 1
         allowed = max(
             effort.accuracy * abs(terms[:end].sum()), effort.floor / np.float64(t) ** start
@@ -118,7 +129,7 @@ class _Approximant:
         else:
             return math.nan
         # Poles of the fitted ratio at positive n can add far more than the terms vouch for.
-        doubt = 1e3 * np.abs(given[-2:]).max() + 1e-10 * np.abs(given).max()
+        doubt = _TAIL_DOUBT * np.abs(given[-2:]).max() + _ROUNDING_DOUBT * np.abs(given).max()
         if abs(value - given.sum()) > doubt and min(np.real([0, *self._parameters[1]])) < 0:
             return math.nan
         return _polynomial(self.head, t, derivative) + value
@@ -127,9 +138,9 @@ class _Approximant:
         upper, lower, rate = self._parameters
         if len(upper) > effort.parameters:
             return False
-        if effort.crosses_cuts or len(upper) <= len(lower) or abs(np.angle(rate)) > 1e-6:
+        if effort.crosses_cuts or len(upper) <= len(lower) or abs(np.angle(rate)) > _ON_AXIS:
             return True
-        return len(upper) == len(lower) + 1 and t < (0.99 / abs(rate)) ** (1 / self.stride)
+        return len(upper) == len(lower) + 1 and t < (_CUT_MARGIN / abs(rate)) ** (1 / self.stride)
 
     @cached_property
     def _parameters(self) -> tuple[list, list, complex]:
@@ -138,7 +149,7 @@ class _Approximant:
         lower = []
         for value in _negated_roots(self.below, self.span):
             gaps = np.abs(np.subtract(upper, value))
-            if gaps.min(initial=1) < 1e-9:
+            if gaps.min(initial=1) < _SAME_PARAMETER:
                 del upper[gaps.argmin()]
             else:
                 lower.append(value)
@@ -154,7 +165,7 @@ def _negated_roots(polynomial: np.ndarray, span: int) -> list[complex]:
     """Rounded to halves where only rounding error tells them apart, so that equal ones cancel."""
     roots = -span * np.roots(polynomial[::-1])
     halves = np.round(2 * roots.real) / 2
-    roots = np.where(np.abs(roots - halves) < 1e-11, halves, roots)
+    roots = np.where(np.abs(roots - halves) < _ROOT_ROUNDING, halves, roots)
     return [root.real if root.imag == 0 else root for root in roots.tolist()]
 
 
@@ -183,10 +194,10 @@ def _interpolate(ratios: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
         matrix = np.hstack([basis, -ratios[:, np.newaxis] * basis])
         matrix /= np.maximum(np.abs(ratios), 1)[:, np.newaxis]
         solution = np.linalg.svd(matrix)[2][-1].conj()
-        if np.abs(matrix @ solution).max() > 2e-14:
+        if np.abs(matrix @ solution).max() > _INTERPOLATES:
             continue
         above, below = (_trimmed(part) for part in np.split(solution, 2))
-        if np.abs(polyval(x, above) / polyval(x, below) / ratios - 1).max() < 1e-5:
+        if np.abs(polyval(x, above) / polyval(x, below) / ratios - 1).max() < _REPRODUCES:
             return above * scale, below
     return None
 
@@ -194,4 +205,4 @@ def _interpolate(ratios: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
 def _trimmed(polynomial: np.ndarray) -> np.ndarray:
     """Without the leading coefficients that are rounding error."""
     sizes = np.abs(polynomial)
-    return polynomial[: np.flatnonzero(sizes >= 1e-12 * sizes.max())[-1] + 1]
+    return polynomial[: np.flatnonzero(sizes >= _NEGLIGIBLE * sizes.max())[-1] + 1]

@@ -9,11 +9,14 @@ from scipy.linalg import solve_triangular
 
 from fe_resum.errors import OptionError
 from fe_resum.numerics.norm import Norm, Tolerance
+from fe_resum.numerics.rounding import FEW_OPERATIONS, LONG_SUM
 from fe_resum.summation.meijer.hypergeometric import Effort, MeijerSeries
 from fe_resum.summation.search import extrapolated, search_reach
 from fe_resum.summation.weighted import WeightedSum
 
-_DEPENDENT = 1e-14  # a term this close to the span of those before it adds no direction
+_DEPENDENT = LONG_SUM  # a term this close to the span of those before it adds no direction
+_ACCURACY = 1e-2  # of the tolerance, so that an approximant's own error stays out of the estimate
+_MOST_PARAMETERS = 3  # in a step; mpmath is slow with more
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,11 +35,13 @@ class Meijer:
             raise OptionError(f"vector must be True, False or None, not {self.vector!r}.")
 
     def __call__(self, terms: np.ndarray, tolerance: Tolerance) -> "EntrySum | VectorSum":
-        accuracy = max(1e-2 * tolerance.rtol, 1e-14)
+        accuracy = max(_ACCURACY * tolerance.rtol, LONG_SUM)
         # A step gains too little from a slow G function; lowering the order is far cheaper.
         if self._is_vector(terms, tolerance.norm):
             return VectorSum(terms, tolerance, Effort(accuracy, parameters=0))
-        return EntrySum(terms, tolerance, Effort(accuracy, parameters=3, crosses_cuts=False))
+        return EntrySum(
+            terms, tolerance, Effort(accuracy, parameters=_MOST_PARAMETERS, crosses_cuts=False)
+        )
 
     def _bare_sum(self, terms: np.ndarray, tolerance: Tolerance) -> "EntrySum | VectorSum":
         kind = VectorSum if self._is_vector(terms, tolerance.norm) else EntrySum
@@ -86,7 +91,7 @@ class VectorSum(WeightedSum):
         super().__init__(terms, tolerance)
         sizes = self._term_sizes
         leading = sizes[np.arange(len(sizes)), (sizes > 0).argmax(axis=1)]
-        scales = 1 / np.maximum(tolerance.allowed(leading), 1e-14 * leading.max())
+        scales = 1 / np.maximum(tolerance.allowed(leading), LONG_SUM * leading.max())
         scales /= scales.max()
         columns = (self.factors * scales[:, np.newaxis, np.newaxis]).reshape(-1, len(terms))
         coordinates, self._pivots = _orthogonalise(columns)
@@ -126,7 +131,7 @@ def _orthogonalise(columns: np.ndarray) -> tuple[np.ndarray, list[int]]:
             along = basis.conj() @ rest
             coordinates[:, k] += along
             rest = rest - along @ basis
-        coordinates[np.abs(coordinates[:, k]) < 1e-15 * size, k] = 0
+        coordinates[np.abs(coordinates[:, k]) < FEW_OPERATIONS * size, k] = 0
         if (left := np.linalg.norm(rest)) > _DEPENDENT * size:
             basis[len(pivots)], coordinates[len(pivots), k] = rest / left, left
             pivots.append(k)
