@@ -7,8 +7,12 @@ from typing import Any
 import numpy as np
 import scipy.special
 
+type Value = float | np.ndarray
+# Gives an input's value from its key. What a key is, is up to whoever made the input.
+type InputValue = Callable[[Any], Value]
+
 # Functions of one argument whose series follows from that of their slope.
-ELEMENTARY: dict[str, Callable[..., Any]] = {
+ELEMENTARY: dict[str, Callable[..., Value]] = {
     "exp": np.exp,
     "expm1": np.expm1,
     "log": np.log,
@@ -27,7 +31,8 @@ ELEMENTARY: dict[str, Callable[..., Any]] = {
     "atanh": np.arctanh,
     "erf": scipy.special.erf,
 }
-_POINTWISE: dict[str, Callable[..., Any]] = ELEMENTARY | {
+_POINTWISE: dict[str, Callable[..., Value]] = {
+    **ELEMENTARY,
     "add": np.add,
     "subtract": np.subtract,
     "multiply": np.multiply,
@@ -38,7 +43,7 @@ _POINTWISE: dict[str, Callable[..., Any]] = ELEMENTARY | {
     "hold": np.asarray,
     "sign": np.sign,
     "positive": lambda a: np.greater(a, 0) * 1.0,
-    "select": lambda condition, a, b: np.where(np.not_equal(condition, 0), a, b),
+    "select": lambda condition, a, b: np.where(condition != 0, a, b),
 }
 
 
@@ -87,12 +92,12 @@ class Graph:
         return self._leaf("input", key, size, varies, frozenset([kind]))
 
     def node(
-        self, operation: str, *arguments: Node, payload: Any = None, size: int | None = None
+        self, operation: str, *arguments: Node, payload: object = None, size: int | None = None
     ) -> Node:
         """An operation without simplification. Payloads count as equal only if identical."""
         if operation in _POINTWISE and all(a.operation == "number" for a in arguments):
             with np.errstate(all="ignore"):
-                return self.number(_POINTWISE[operation](*(a.payload for a in arguments)))
+                return self.number(float(_POINTWISE[operation](*(a.payload for a in arguments))))
         key = (operation, arguments, id(payload))
         if key not in self._nodes:
             if size is None:
@@ -163,7 +168,7 @@ class Graph:
         return [new[root] for root in roots]
 
     def _leaf(
-        self, operation: str, payload: Any, size: int, varies: bool, kinds: frozenset[str]
+        self, operation: str, payload: Hashable, size: int, varies: bool, kinds: frozenset[str]
     ) -> Node:
         leaf = Node(operation, (), payload, size, varies, varies, kinds, len(self._nodes))
         return self._nodes.setdefault((operation, payload), leaf)
@@ -186,16 +191,16 @@ def ancestry(roots: Iterable[Node], stop: Callable[[Node], bool] = lambda _: Fal
     return sorted(seen, key=_position)
 
 
-def evaluate(roots: Sequence[Node], input_value: Callable[[Any], Any]) -> list[Any]:
+def evaluate(roots: Sequence[Node], input_value: InputValue) -> list[Value]:
     """Plain values of the roots by NumPy, given each input's value from its key."""
-    values: dict[Node, Any] = {}
+    values: dict[Node, Value] = {}
     with np.errstate(all="ignore"):
         for node in ancestry(roots):
             values[node] = _value(node, [values[a] for a in node.arguments], input_value)
     return [values[root] for root in roots]
 
 
-def _value(node: Node, arguments: list[Any], input_value: Callable[[Any], Any]) -> Any:
+def _value(node: Node, arguments: list[Value], input_value: InputValue) -> Value:
     match node.operation:
         case "number":
             return node.payload

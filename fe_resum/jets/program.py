@@ -1,22 +1,26 @@
 """Runs a graph's Taylor recurrences, one term at a time, in compiled code."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from fe_resum import native
 from fe_resum.jets.graph import ELEMENTARY, Graph, Node
-from fe_resum.jets.layout import Layout
+from fe_resum.jets.layout import Layout, Place
 
 _FIRST_TERM = {"multiply": "scale", "divide": "unscale", "power": "pow", "hold": "copy"}
 _CACHE_LINE = 64  # bytes
+
+# The C struct, by field name.
+type _Field = int | Place | native.CData
+type _Instruction = dict[str, _Field]
 
 
 class Tape(NamedTuple):
     """Instructions for C, and the "apply" nodes to run in Python before given ones."""
 
-    instructions: Any
+    instructions: native.CData
     length: int
     calls: list[tuple[int, Node]]
 
@@ -58,7 +62,7 @@ class Program:
             if node.operation == "number":
                 self.terms(node)[:] = node.payload
         self._library = native.load("jets/tape")
-        self._kept_alive: list[Any] = []
+        self._kept_alive: list[native.CData] = []
         self.first_tape = self._tape(layout.computed, first=True)
         self.later_tape = self._tape([n for n in layout.computed if n.varies], first=False)
         self._memory = native.pointer(self.blocks), native.pointer(self.shared)
@@ -97,7 +101,7 @@ class Program:
         return [node.arguments[0] for node in self.layout.computed if node.operation == "sign"]
 
     def _tape(self, nodes: list[Node], *, first: bool) -> Tape:
-        instructions: list[dict[str, Any]] = []
+        instructions: list[_Instruction] = []
         calls = []
         for node in nodes:
             if node.operation == "apply":
@@ -106,13 +110,13 @@ class Program:
                 instructions += self._instructions(node, first)
         return Tape(native.ffi.new("Instruction[]", instructions), len(instructions), calls)
 
-    def _instructions(self, node: Node, first: bool) -> list[dict[str, Any]]:
+    def _instructions(self, node: Node, first: bool) -> list[_Instruction]:
         layout = self.layout
         operation, arguments = node.operation, node.arguments
         fixed = [layout.places[a] for a in arguments]
         current = [layout.places[a] if first or a.varies else layout.zeros for a in arguments]
 
-        def instruction(name: str, *operands: Any, **extra: Any) -> dict[str, Any]:
+        def instruction(name: str, *operands: Place, **extra: _Field) -> _Instruction:
             return {
                 "operation": getattr(self._library, f"OP_{name.upper()}"),
                 "length": layout.lengths[node],
@@ -150,7 +154,7 @@ class Program:
             return [instruction(name, current[0], fixed[1])]
         return [instruction(operation, *(fixed if operation == "power" else current))]
 
-    def _held(self, array: np.ndarray, dtype: type) -> Any:
+    def _held(self, array: np.ndarray, dtype: type) -> native.CData:
         self._kept_alive.append(native.pointer(np.ascontiguousarray(array, dtype=dtype)))
         return self._kept_alive[-1]
 

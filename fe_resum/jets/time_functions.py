@@ -1,12 +1,11 @@
 """Functions of time alone: their series, and the times at which they change branch."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.polynomial import polynomial
 
-from fe_resum.jets.graph import Graph, Node, ancestry, evaluate
+from fe_resum.jets.graph import Graph, InputValue, Node, Value, ancestry, evaluate
 from fe_resum.jets.program import Program
 from fe_resum.numerics.rounding import FEW_OPERATIONS, SOLVE, time_resolution
 
@@ -53,7 +52,7 @@ class TimeFunctions:
         time: Node,
         nodes: Sequence[Node],
         order: int,
-        input_value: Callable[[Any], Any],
+        input_value: InputValue,
     ) -> None:
         self._time = time
         self._input_value = input_value
@@ -168,7 +167,7 @@ class TimeFunctions:
             row[: len(stored)] = stored
         return terms
 
-    def _values(self, nodes: list[Node], time: Any) -> list[Any]:
+    def _values(self, nodes: list[Node], time: Value) -> list[Value]:
         times = (self._time.payload, _BRANCH_TIME)
         return evaluate(nodes, lambda key: time if key in times else self._input_value(key))
 

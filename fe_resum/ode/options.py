@@ -4,14 +4,15 @@ import math
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from fe_resum.errors import OptionError
 from fe_resum.numerics.norm import Norm, Tolerance
+from fe_resum.ode.tracing.linear import Sparse
 
 _TINY = sys.float_info.min
 # Without atol, a zero entry is held to this share of the others' scale, or a zero state to this
@@ -47,7 +48,7 @@ class _CappedTolerance(Tolerance):
         return np.array(error / allowed if math.isfinite(error + size) else math.inf)
 
 
-def checked_atol(atol: Any, size: int) -> np.ndarray:
+def checked_atol(atol: ArrayLike, size: int) -> np.ndarray:
     """One absolute tolerance for each entry."""
     values = np.asarray(atol)
     if (
@@ -88,9 +89,9 @@ def euclidean_tolerance(rtol: float, atol: np.ndarray) -> Callable[[np.ndarray],
     return lambda state: tolerance
 
 
-def factorised(mass: Any, size: int) -> Callable[[np.ndarray], np.ndarray]:
+def factorised(mass: ArrayLike | Sparse, size: int) -> Callable[[np.ndarray], np.ndarray]:
     """The solver of a constant mass matrix."""
-    matrix = mass if sparse.issparse(mass) else np.asarray(mass)
+    matrix: np.ndarray | Sparse = mass if sparse.issparse(mass) else np.asarray(mass)
     if matrix.shape != (size, size) or matrix.dtype.kind not in "iuf":
         raise OptionError(
             f"mass must be a constant real matrix of shape {(size, size)}, dense or sparse; got "

@@ -3,11 +3,10 @@
 import re
 import sys
 import warnings
-from collections.abc import Callable
 from dataclasses import replace
 from numbers import Real
 from time import perf_counter
-from typing import Any
+from types import FrameType
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -23,7 +22,9 @@ from fe_resum.numerics.statistics import Statistics
 from fe_resum.ode.options import checked_atol, entrywise_tolerance, euclidean_tolerance, factorised
 from fe_resum.ode.system import OdeSystem
 from fe_resum.ode.taylor import QuickTaylorSum
-from fe_resum.ode.tracing.trace import trace
+from fe_resum.ode.tracing.array import Array, Traced
+from fe_resum.ode.tracing.linear import Sparse
+from fe_resum.ode.tracing.trace import RightHandSide, trace
 from fe_resum.summation.choice import choose_summation
 from fe_resum.summation.protocol import Summation
 
@@ -72,7 +73,7 @@ class SeriesSolver(OdeSolver):
 
     def __init__(
         self,
-        fun: Callable[..., Any],
+        fun: RightHandSide,
         t0: float,
         y0: ArrayLike,
         t_bound: float,
@@ -86,8 +87,8 @@ class SeriesSolver(OdeSolver):
         first_step: float | None = None,
         fixed_step: float | None = None,
         criterion: str = "estimate",
-        mass: Any = None,
-        **extraneous: Any,
+        mass: ArrayLike | Sparse | None = None,
+        **extraneous: object,
     ) -> None:
         started = perf_counter()
         if extraneous:
@@ -194,20 +195,21 @@ class SeriesOutput(DenseOutput):
         return sign**order * (values if t.ndim else values[:, 0])
 
 
-def _in_loop_time(fun: Callable[..., Any], sign: float, vectorized: bool) -> Callable[..., Any]:
-    def forward(t: Any, y: Any) -> Any:
+def _in_loop_time(fun: RightHandSide, sign: float, vectorized: bool) -> RightHandSide:
+    def forward(t: float | Traced, y: Array) -> ArrayLike:
         y = y[:, np.newaxis] if vectorized else y
         return fun(sign * t, y)
 
     return forward
 
 
-def _has_events(caller: Any) -> bool:
+def _has_events(caller: FrameType | None) -> bool:
     """Whether `solve_ivp` is calling, and was given events; it does not tell its method."""
     while caller is not None and caller.f_code.co_name == "__init__":
         caller = caller.f_back
-    from_scipy = caller is not None and caller.f_code.co_name == solve_ivp.__name__
-    return from_scipy and caller.f_locals.get("events") is not None
+    if caller is None or caller.f_code.co_name != solve_ivp.__name__:
+        return False
+    return caller.f_locals.get("events") is not None
 
 
 def _mirrored(failure: StepFailure) -> StepFailure:

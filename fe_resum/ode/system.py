@@ -1,14 +1,13 @@
 """A traced right-hand side as a system for the continuation loop."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from time import perf_counter
-from typing import Any
 
 import numpy as np
 
 from fe_resum.control.expansion import Point
 from fe_resum.control.system import System
-from fe_resum.jets.graph import Node, ancestry
+from fe_resum.jets.graph import Node, Value, ancestry
 from fe_resum.jets.time_functions import TimeFunctions, just_after
 from fe_resum.numerics.norm import Tolerance
 from fe_resum.numerics.statistics import Statistics
@@ -32,7 +31,7 @@ class OdeSystem(System):
         graph, time = trace.graph, trace.time
         self._tolerance = tolerance
         self._stats = stats
-        self._inputs: dict[Any, Any] = dict(trace.constants)
+        self._inputs: dict[Hashable, Value] = dict(trace.constants)
         self.autonomous = "time" not in trace.rate.kinds
 
         of_time = _scalars_of_time(trace)
@@ -40,7 +39,9 @@ class OdeSystem(System):
         self._branches = [graph.input(("branch", n), "branch", varies=False) for n in signs]
         (rate,) = graph.substituted([trace.rate], dict(zip(signs, self._branches, strict=True)))
         watched = signs + [node for node in of_time if node.operation != "sign"]
-        self._clock = TimeFunctions(graph, time, watched, 0, self._inputs.get) if watched else None
+        self._clock = (
+            TimeFunctions(graph, time, watched, 0, self._inputs.__getitem__) if watched else None
+        )
         self._clear_from = self._clear_until = self._start = np.nan
         self._stairs = trace.stairs()
         self._level_until = -np.inf
@@ -88,7 +89,7 @@ class OdeSystem(System):
                 self._inputs.update(zip((n.payload for n in self._branches), signs, strict=False))
         if changed:
             for function in self._functions:
-                function.update(self._inputs.get)
+                function.update(self._inputs.__getitem__)
         return changed
 
     def next_switch(self, end: float) -> float:

@@ -1,12 +1,9 @@
 """The Taylor series of the solution of `y' = f(t, y)`, from the graph of `f`."""
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
 
 from fe_resum import native
-from fe_resum.jets.graph import Graph, Node, evaluate
+from fe_resum.jets.graph import Graph, InputValue, Node, evaluate
 from fe_resum.jets.program import Program
 
 
@@ -21,7 +18,7 @@ class PointFunction:
         self._state = program.term(state, 0)
         self._outputs = [program.term(node, 0) for node in outputs]
 
-    def update(self, input_value: Callable[[Any], Any]) -> None:
+    def update(self, input_value: InputValue) -> None:
         """Reads the fixed inputs."""
         fixed = [node for node in self._program.given if not node.live]
         for node, value in zip(fixed, evaluate(fixed, input_value), strict=True):

@@ -1,19 +1,27 @@
 """The array that stands in for `t` and `y` while NumPy code is recorded as a graph."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from functools import partial
+from types import EllipsisType
 from typing import Any, NoReturn
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
+from numpy.typing import ArrayLike, DTypeLike
 
 from fe_resum.errors import UnsupportedFormError
 from fe_resum.jets.graph import Node
 from fe_resum.ode.tracing.slots import Slots
 
+# A traced array is `ArrayLike`, and NumPy's annotations call what comes of it an `ndarray`.
+type Array = Traced | np.ndarray
+type Index = ArrayLike | slice | EllipsisType | tuple[Index, ...] | None
+# A NumPy function or its stand-in. What it returns depends on which: arrays, a shape, nothing.
+type Rule = Callable[..., Any]
+
 # What each ufunc and array function does to traced arrays; the other modules fill them in.
-UFUNCS: dict[Any, Callable[..., Any]] = {}
-FUNCTIONS: dict[Any, Callable[..., Any]] = {}
+UFUNCS: dict[Rule, Rule] = {}
+FUNCTIONS: dict[Rule, Rule] = {}
 
 _VIEW_METHODS = frozenset(
     {"T", "mT", "copy", "diagonal", "flatten", "ravel", "repeat", "reshape", "squeeze"}
@@ -41,7 +49,7 @@ def refuse(reason: str) -> NoReturn:
 class Traced(NDArrayOperatorsMixin):
     """An array of floats, or of conditions if `boolean`, whose entries are slots of a graph."""
 
-    def __init__(self, table: Slots, slots: Any, boolean: bool = False) -> None:
+    def __init__(self, table: Slots, slots: ArrayLike, boolean: bool = False) -> None:
         self.table = table
         self.slots = np.asarray(slots)
         self.boolean = boolean
@@ -63,15 +71,17 @@ class Traced(NDArrayOperatorsMixin):
             refuse(reason)
         return self.table.values(self.slots).astype(self.dtype)
 
-    def moved(self, slots: Any) -> "Traced":
+    def moved(self, slots: ArrayLike) -> "Traced":
         """An array of the same kind with other slots."""
         return Traced(self.table, slots, self.boolean)
 
-    def lift(self, value: Any) -> "Traced":
+    def lift(self, value: ArrayLike) -> "Traced":
         """Any number, array or nested list, with or without traced entries, as a traced array."""
         return lift(self.table, value)
 
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+    def __array_ufunc__(
+        self, ufunc: np.ufunc, method: str, *inputs: object, **options: Any
+    ) -> Array | None:
         (out,) = options.pop("out", (None,))[:1]
         if method != "__call__":
             result = _dispatch(FUNCTIONS, getattr(ufunc, method), inputs, options, ufunc.__name__)
@@ -91,7 +101,13 @@ class Traced(NDArrayOperatorsMixin):
         out[...] = result
         return out
 
-    def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
+    def __array_function__(
+        self,
+        function: Rule,
+        types: Collection[type],
+        arguments: Sequence[object],
+        options: dict[str, Any],
+    ) -> object:
         out = options.pop("out", None)
         result = _dispatch(FUNCTIONS, function, arguments, options, function.__name__)
         if out is None:
@@ -99,7 +115,7 @@ class Traced(NDArrayOperatorsMixin):
         out[...] = result
         return out
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         if dtype not in (None, object) or not self.live:
             entries = self.values()
         else:
@@ -109,17 +125,17 @@ class Traced(NDArrayOperatorsMixin):
         entries.flags.writeable = bool(copy)  # a write would not reach this array
         return entries
 
-    def __getitem__(self, index: Any) -> "Traced":
+    def __getitem__(self, index: Index) -> "Traced":
         return self.moved(self.slots[_plain_index(index)])
 
-    def __setitem__(self, index: Any, value: Any) -> None:
-        value = self.lift(value)
-        if self.boolean and not value.boolean:
-            value = value != 0
-        if isinstance(index, Traced) and index.boolean and value.size == 1:
+    def __setitem__(self, index: Index, value: ArrayLike) -> None:
+        new = self.lift(value)
+        if self.boolean and not new.boolean:
+            new = new != 0
+        if isinstance(index, Traced) and index.boolean and new.size == 1:
             mask = index.reshape(index.shape + (1,) * (self.ndim - index.ndim))
-            index, value = ..., np.where(mask, value.reshape(()), self)
-        self.slots[_plain_index(index)] = value.slots
+            index, new = ..., self.lift(np.where(mask, new.reshape(()), self))
+        self.slots[_plain_index(index)] = new.slots
 
     def __len__(self) -> int:
         return len(self.slots)
@@ -136,7 +152,7 @@ class Traced(NDArrayOperatorsMixin):
     def __int__(self) -> int:
         return int(self.values())
 
-    def __copy__(self, memo: Any = None) -> "Traced":
+    def __copy__(self, memo: object = None) -> "Traced":
         return self.copy()
 
     __deepcopy__ = __copy__
@@ -162,24 +178,24 @@ class Traced(NDArrayOperatorsMixin):
     def real(self) -> "Traced":
         return self
 
-    def astype(self, dtype: Any, copy: bool = True) -> "Traced":
+    def astype(self, dtype: DTypeLike, copy: bool = True) -> "Traced":
         if np.dtype(dtype) == bool:
             return self != 0
         if not self.boolean and np.dtype(dtype) not in (float, object):
             refuse(f"values were converted to {np.dtype(dtype)}. Keep them as real float64")
         return Traced(self.table, self.slots.copy() if copy or self.boolean else self.slots)
 
-    def fill(self, value: Any) -> None:
+    def fill(self, value: ArrayLike) -> None:
         self[...] = value
 
-    def item(self, *index: Any) -> "Traced":
+    def item(self, *index: int) -> "Traced":
         return self.moved(self.slots.item(*index))
 
-    def tolist(self) -> Any:
+    def tolist(self) -> "Traced | list":
         return [row.tolist() for row in self] if self.ndim else self
 
 
-def lift(table: Slots, value: Any) -> Traced:
+def lift(table: Slots, value: ArrayLike) -> Traced:
     """See `Traced.lift`."""
     if isinstance(value, Traced):
         if value.table is not table:
@@ -187,7 +203,7 @@ def lift(table: Slots, value: Any) -> Traced:
         return value
     if isinstance(value, np.ndarray) and value.dtype == object:
         return lift(table, value.tolist())
-    if first_traced(value) is not None:
+    if isinstance(value, list | tuple) and first_traced(value) is not None:
         rows = [lift(table, row) for row in value]
         return Traced(table, [row.slots for row in rows], all(row.boolean for row in rows))
     values = np.asarray(value)
@@ -200,7 +216,7 @@ def lift(table: Slots, value: Any) -> Traced:
     return Traced(table, table.of_values(values), values.dtype == bool)
 
 
-def first_traced(value: Any) -> Traced | None:
+def first_traced(value: object) -> Traced | None:
     """The first traced array in nested lists, tuples and arrays of objects."""
     if isinstance(value, Traced):
         return value
@@ -211,7 +227,13 @@ def first_traced(value: Any) -> Traced | None:
     return None
 
 
-def _dispatch(rules: dict[Any, Any], key: Any, arguments: Any, options: Any, name: str) -> Any:
+def _dispatch(
+    rules: dict[Rule, Rule],
+    key: Rule,
+    arguments: Sequence[object],
+    options: dict[str, object],
+    name: str,
+) -> Any:
     if key in rules:
         return rules[key](*arguments, **options)
     reason = (
@@ -229,7 +251,7 @@ def _dispatch(rules: dict[Any, Any], key: Any, arguments: Any, options: Any, nam
     return key(*fixed, **options)
 
 
-def _plain_index(index: Any) -> Any:
+def _plain_index(index: Index) -> Any:
     if isinstance(index, tuple):
         return tuple(map(_plain_index, index))
     if isinstance(index, Traced):

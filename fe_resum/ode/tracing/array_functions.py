@@ -1,11 +1,21 @@
 """NumPy's functions that make, rearrange or linearly combine the entries of traced arrays."""
 
+from collections.abc import Iterable, Sequence
 from functools import partial
-from typing import Any
+from operator import attrgetter
+from typing import Any, Literal
 
 import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
 
-from fe_resum.ode.tracing.array import FUNCTIONS, Traced, first_traced, refuse
+from fe_resum.ode.tracing.array import (
+    FUNCTIONS,
+    Array,
+    Rule,
+    Traced,
+    first_traced,
+    refuse,
+)
 from fe_resum.ode.tracing.linear import apply_linear
 from fe_resum.ode.tracing.ufuncs import traced_together
 
@@ -16,35 +26,39 @@ _REARRANGING = (
 )
 _JOINING = "column_stack concatenate dstack hstack stack vstack"
 # The arguments, by position or name, in each of which alone the function is linear.
-_LINEAR: dict[Any, tuple[int | str, ...]] = {
+_LINEAR: dict[Rule, tuple[int | str, ...]] = {
     **dict.fromkeys([np.cumsum, np.gradient, np.trace, np.trapezoid, np.average], (0,)),
     **dict.fromkeys([np.convolve, np.correlate, np.kron], (0, 1)),
     np.bincount: (1, "weights"),
 }
 
 
-def _wrapped(model: Traced, slots: Any) -> Any:
+def _wrapped(model: Traced, slots: np.ndarray | Sequence[np.ndarray]) -> Traced | Sequence[Traced]:
     if isinstance(slots, list | tuple):
         return type(slots)(model.moved(part) for part in slots)
     return model.moved(slots)
 
 
-def _rearranged(function: Any, array: Any, *arguments: Any, **options: Any) -> Any:
+def _rearranged(
+    function: Rule, array: ArrayLike, *arguments: object, **options: object
+) -> Traced | Sequence[Traced]:
     if first_traced([arguments, list(options.values())]) is not None:
         refuse(f"the positions given to np.{function.__name__} depend on t or y. Use np.where")
     (array,) = traced_together(array)
     return _wrapped(array, function(array.slots, *arguments, **options))
 
 
-def _joined(function: Any, arrays: Any, *arguments: Any, **options: Any) -> Any:
+def _joined(
+    function: Rule, arrays: Iterable[ArrayLike], *arguments: object, **options: Any
+) -> Traced:
     parts = traced_together(*arrays)
     model = next((part for part in parts if not part.boolean), parts[0])
     dtype = options.pop("dtype", None)
-    result = _wrapped(model, function([part.slots for part in parts], *arguments, **options))
+    result = model.moved(function([part.slots for part in parts], *arguments, **options))
     return result if dtype is None else result.astype(dtype)
 
 
-def _of_each(function: Any, *arrays: Any, **options: Any) -> Any:
+def _of_each(function: Rule, *arrays: ArrayLike, **options: object) -> Traced | tuple[Traced, ...]:
     parts = traced_together(*arrays)
     results = function(*(part.slots for part in parts), **options)
     if isinstance(results, np.ndarray):
@@ -52,25 +66,32 @@ def _of_each(function: Any, *arrays: Any, **options: Any) -> Any:
     return tuple(part.moved(slots) for part, slots in zip(parts, results, strict=True))
 
 
-def _block(arrays: Any) -> Traced:
+def _block(arrays: ArrayLike) -> Traced:
     model = first_traced(arrays)
     assert model is not None
 
-    def slots(item: Any) -> Any:
+    def slots(item: ArrayLike) -> list | np.ndarray:
         return list(map(slots, item)) if isinstance(item, list) else model.lift(item).slots
 
     return Traced(model.table, np.block(slots(arrays)))
 
 
-def _append(arr: Any, values: Any, axis: int | None = None) -> Any:
+def _append(arr: ArrayLike, values: ArrayLike, axis: int | None = None) -> Traced:
     return _joined(lambda slots: np.append(slots[0], slots[1], axis), [arr, values])
 
 
-def _insert(arr: Any, obj: Any, values: Any, axis: int | None = None) -> Any:
+def _insert(
+    arr: ArrayLike, obj: slice | int | Sequence[int], values: ArrayLike, axis: int | None = None
+) -> Traced:
     return _joined(lambda slots: np.insert(slots[0], obj, slots[1], axis), [arr, values])
 
 
-def _pad(array: Traced, pad_width: Any, mode: Any = "constant", **options: Any) -> Traced:
+def _pad(
+    array: Traced,
+    pad_width: int | Sequence[int] | Sequence[tuple[int, int]],
+    mode: Any = "constant",
+    **options: Any,
+) -> Traced:
     if mode == "constant":
         options["constant_values"] = array.lift(options.get("constant_values", 0)).slots
     elif mode not in ("edge", "wrap", "reflect", "symmetric") or "odd" in options.values():
@@ -78,7 +99,7 @@ def _pad(array: Traced, pad_width: Any, mode: Any = "constant", **options: Any) 
     return array.moved(np.pad(array.slots, pad_width, mode, **options))
 
 
-def _diff(a: Any, n: int = 1, axis: int = -1, prepend: Any = None, append: Any = None) -> Any:
+def _diff(a: Any, n: int = 1, axis: int = -1, prepend: Any = None, append: Any = None) -> Array:
     a = np.moveaxis(a, axis, 0)
     before, after = (
         [np.moveaxis(end, axis, 0) if np.ndim(end) else np.broadcast_to(end, a[:1].shape)]
@@ -92,7 +113,9 @@ def _diff(a: Any, n: int = 1, axis: int = -1, prepend: Any = None, append: Any =
     return np.moveaxis(a, 0, axis)
 
 
-def _linear_in_one(function: Any, *arguments: Any, **options: Any) -> Any:
+def _linear_in_one(
+    function: Rule, *arguments: object, **options: object
+) -> Traced | tuple[Traced, ...]:
     given: dict[Any, Any] = {**dict(enumerate(arguments)), **options}
     traced = [key for key, value in given.items() if first_traced(value) is not None]
     if len(traced) > 1 or traced[0] not in _LINEAR[function]:
@@ -102,7 +125,7 @@ def _linear_in_one(function: Any, *arguments: Any, **options: Any) -> Any:
         )
     (array,) = traced_together(given.pop(traced[0]))
 
-    def call(values: np.ndarray) -> Any:
+    def call(values: np.ndarray) -> np.ndarray:
         named = given | {traced[0]: values}
         positional = [named.pop(i) for i in range(len(arguments))]
         return function(*positional, **named)
@@ -111,7 +134,14 @@ def _linear_in_one(function: Any, *arguments: Any, **options: Any) -> Any:
     return tuple(result) if function is np.gradient and result.ndim > array.ndim else result
 
 
-def _like(value: Any, a: Traced, dtype: Any = None, order: Any = "K", *, shape: Any = None) -> Any:
+def _like(
+    value: ArrayLike,
+    a: Traced,
+    dtype: DTypeLike | None = None,
+    order: Literal["K", "A", "C", "F"] = "K",
+    *,
+    shape: int | Sequence[int] | None = None,
+) -> Array:
     slots = np.zeros_like(a.slots, order=order, shape=shape)
     kind = a.dtype if dtype is None else np.dtype(dtype)
     if kind not in (float, bool, object):
@@ -121,16 +151,16 @@ def _like(value: Any, a: Traced, dtype: Any = None, order: Any = "K", *, shape: 
     return result
 
 
-def _fill_diagonal(a: Traced, val: Any) -> None:
+def _fill_diagonal(a: Traced, val: ArrayLike) -> None:
     np.fill_diagonal(a.slots, a.lift(val).slots)
 
 
-def _copyto(dst: Any, src: Any, *, where: Any = True) -> None:
+def _copyto(dst: Array, src: ArrayLike, *, where: ArrayLike = True) -> None:
     dst[...] = np.where(where, src, dst)
 
 
-FUNCTIONS.update({f: partial(_rearranged, f) for f in map(vars(np).get, _REARRANGING.split())})
-FUNCTIONS.update({f: partial(_joined, f) for f in map(vars(np).get, _JOINING.split())})
+FUNCTIONS.update({f: partial(_rearranged, f) for f in attrgetter(*_REARRANGING.split())(np)})
+FUNCTIONS.update({f: partial(_joined, f) for f in attrgetter(*_JOINING.split())(np)})
 FUNCTIONS.update({f: partial(_linear_in_one, f) for f in _LINEAR})
 FUNCTIONS.update(
     {

@@ -4,11 +4,15 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from fe_resum.errors import OptionError
 from fe_resum.numerics.rounding import LONG_SUM
 from fe_resum.ode.tracing.array import Traced, first_traced, refuse
+
+type LinearMap = Callable[[np.ndarray], ArrayLike]
+type Sparse = sparse.sparray | sparse.spmatrix
 
 # A map this small is cheaper as a matrix in compiled code than as a call into Python.
 _SMALL_MATRIX = 4096
@@ -17,7 +21,7 @@ _LARGE = 1e6  # shows a clipping that values near 1 would not reach
 _MIX = (0.7, 1.3)  # unequal and not 1, so that no symmetry of a nonlinear function hides it
 
 
-def linear(function: Callable[[np.ndarray], Any]) -> Callable[[Any], Any]:
+def linear(function: LinearMap) -> Callable[[ArrayLike], Any]:
     """Marks a fixed linear function of one array, for use in `SeriesSolver`'s right-hand side.
 
     The function is not traced. It is called on each term of the series, so it can be any code: a
@@ -32,14 +36,14 @@ def linear(function: Callable[[np.ndarray], Any]) -> Callable[[Any], Any]:
     if not callable(function):
         raise OptionError(f"linear takes a function of one array, not {type(function).__name__}.")
 
-    def marked(array: Any) -> Any:
+    def marked(array: Any) -> ArrayLike:
         found = first_traced(array)
         return function(array) if found is None else apply_linear(function, found.lift(array))
 
     return marked
 
 
-def apply_linear(function: Callable[[np.ndarray], Any], array: Traced) -> Traced:
+def apply_linear(function: LinearMap, array: Traced) -> Traced:
     """The function's result, once its linearity is checked. It sees plain arrays only."""
     table = array.table
     before, table.traces_new_arrays = table.traces_new_arrays, False
@@ -49,7 +53,7 @@ def apply_linear(function: Callable[[np.ndarray], Any], array: Traced) -> Traced
         table.traces_new_arrays = before
 
 
-def _applied(function: Callable[[np.ndarray], Any], array: Traced) -> Traced:
+def _applied(function: LinearMap, array: Traced) -> Traced:
     if not array.live:
         return array.lift(function(array.values()))
     shape = _checked_result_shape(function, array.shape)
@@ -65,7 +69,7 @@ def _applied(function: Callable[[np.ndarray], Any], array: Traced) -> Traced:
     return Traced(array.table, array.table.of_node(node, shape))
 
 
-def apply_matrix(matrix: Any, array: Traced, shape: tuple[int, ...]) -> Traced:
+def apply_matrix(matrix: np.ndarray | Sparse, array: Traced, shape: tuple[int, ...]) -> Traced:
     """`(matrix @ array.ravel()).reshape(shape)`."""
     if np.iscomplexobj(matrix):
         refuse("it multiplies by a complex matrix. Split it into real and imaginary parts")
@@ -77,7 +81,7 @@ def apply_matrix(matrix: Any, array: Traced, shape: tuple[int, ...]) -> Traced:
     return Traced(array.table, array.table.of_node(node, shape))
 
 
-def sparse_product(matrix: Any, array: Traced) -> Traced:
+def sparse_product(matrix: Sparse, array: Traced) -> Traced:
     """`matrix @ array` for a sparse matrix and one or two dimensions."""
     if array.ndim not in (1, 2) or matrix.shape[-1] != len(array):
         raise ValueError(f"cannot multiply shapes {matrix.shape} and {array.shape}")
@@ -88,7 +92,7 @@ def sparse_product(matrix: Any, array: Traced) -> Traced:
     return apply_matrix(matrix, array, shape)
 
 
-def _checked_result_shape(function: Callable[[np.ndarray], Any], shape: Any) -> tuple[int, ...]:
+def _checked_result_shape(function: LinearMap, shape: tuple[int, ...]) -> tuple[int, ...]:
     a, b = np.random.default_rng(0).standard_normal((2, *shape))
     points = a, b, _LARGE * (_MIX[0] * a - _MIX[1] * b), 0 * a
     with np.errstate(all="ignore"):

@@ -8,22 +8,22 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from types import ModuleType
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
-from fe_resum.ode.tracing.array import Traced, first_traced, lift
-from fe_resum.ode.tracing.linear import apply_linear
+from fe_resum.ode.tracing.array import Array, Rule, Traced, first_traced, lift
+from fe_resum.ode.tracing.linear import Sparse, apply_linear
 from fe_resum.ode.tracing.products import matmul
 from fe_resum.ode.tracing.slots import Slots
 
 _LOCK = threading.RLock()
 _CONSTRUCTORS = ("zeros", "empty", "ones", "full", "zeros_like", "empty_like", "ones_like")
 _LIBRARIES = ("numpy.", "scipy.", "fe_resum.")
-
-type _Call = Callable[..., Any]
 
 
 @contextmanager
@@ -34,7 +34,7 @@ def standing_in(table: Slots, *, constructors: bool) -> Iterator[None]:
         table: The trace's slots.
         constructors: Whether `np.zeros(n)` and its like make traced arrays, which can be filled.
     """
-    replacements: list[tuple[Any, str, Callable[[_Call], _Call]]] = [
+    replacements: list[tuple[type | ModuleType, str, Callable[[Rule], Rule]]] = [
         *((np, name, _converter) for name in ("array", "asarray", "asanyarray")),
         (np, "ascontiguousarray", _converter),
         *((np.linalg, name, _taking_lists) for name in ("solve", "inv")),
@@ -57,8 +57,8 @@ def standing_in(table: Slots, *, constructors: bool) -> Iterator[None]:
         yield
 
 
-def _converter(original: _Call) -> _Call:
-    def convert(*arguments: Any, **options: Any) -> Any:
+def _converter(original: Rule) -> Rule:
+    def convert(*arguments: Any, **options: Any) -> Array:
         found = first_traced(arguments[:1])
         if found is None:
             return original(*arguments, **options)
@@ -70,8 +70,8 @@ def _converter(original: _Call) -> _Call:
     return convert
 
 
-def _taking_lists(original: _Call) -> _Call:
-    def call(*arguments: Any, **options: Any) -> Any:
+def _taking_lists(original: Rule) -> Rule:
+    def call(*arguments: ArrayLike, **options: object) -> Array:
         if first_traced(arguments) is not None:
             arguments = tuple(map(np.asarray, arguments))
         return original(*arguments, **options)
@@ -79,10 +79,10 @@ def _taking_lists(original: _Call) -> _Call:
     return call
 
 
-def _constructor(original: _Call, table: Slots) -> _Call:
+def _constructor(original: Rule, table: Slots) -> Rule:
     thread = threading.get_ident()
 
-    def construct(*arguments: Any, **options: Any) -> Any:
+    def construct(*arguments: Any, **options: object) -> Array:
         if original.__name__ == "full" and (found := first_traced(arguments[1:2])) is not None:
             return np.full_like(found, arguments[1], shape=arguments[0])
         made = original(*arguments, **options)
@@ -103,8 +103,8 @@ def _constructor(original: _Call, table: Slots) -> _Call:
     return construct
 
 
-def _row_builder(original: _Call) -> _Call:
-    def build(self: Any, key: Any) -> Any:
+def _row_builder(original: Rule) -> Rule:
+    def build(self: object, key: object) -> Array:
         items = key if isinstance(key, tuple) else (key,)
         if first_traced(items) is None or any(isinstance(item, str | slice) for item in items):
             return original(self, key)
@@ -115,8 +115,8 @@ def _row_builder(original: _Call) -> _Call:
     return build
 
 
-def _product(original: _Call) -> _Call:
-    def multiply(self: Any, other: Any) -> Any:
+def _product(original: Rule) -> Rule:
+    def multiply(self: Sparse, other: ArrayLike | Sparse) -> Array | Sparse:
         if first_traced(other) is None:
             return original(self, other)
         return matmul(self, other)
@@ -124,8 +124,8 @@ def _product(original: _Call) -> _Call:
     return multiply
 
 
-def _operator_method(original: _Call) -> _Call:
-    def call(self: Any, x: Any) -> Any:
+def _operator_method(original: Rule) -> Rule:
+    def call(self: LinearOperator, x: ArrayLike) -> Array:
         found = first_traced(x)
         if found is None:
             return original(self, x)

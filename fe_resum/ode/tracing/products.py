@@ -3,25 +3,39 @@
 import math
 import operator
 import string
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 from numpy.lib.array_utils import normalize_axis_tuple
+from numpy.typing import ArrayLike, DTypeLike
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
-from fe_resum.ode.tracing.array import FUNCTIONS, UFUNCS, Traced, first_traced, refuse
-from fe_resum.ode.tracing.linear import apply_linear, apply_matrix, sparse_product
+from fe_resum.ode.tracing.array import (
+    FUNCTIONS,
+    UFUNCS,
+    Array,
+    Rule,
+    Traced,
+    first_traced,
+    refuse,
+)
+from fe_resum.ode.tracing.linear import Sparse, apply_linear, apply_matrix, sparse_product
 from fe_resum.ode.tracing.ufuncs import traced_together
+
+type _Axes = int | tuple[int, ...] | None
+# How many axes to sum over, or those of each operand.
+type _SummedAxes = int | tuple[int | Sequence[int], int | Sequence[int]]
+type _Factor = Array | Sparse | LinearOperator
 
 
 def _reduced(
-    combine: Callable[[Traced], Any],
+    combine: Callable[[Traced], Traced],
     a: Traced,
-    axis: Any = None,
-    dtype: Any = None,
+    axis: _Axes = None,
+    dtype: DTypeLike | None = None,
     *,
     keepdims: bool = False,
 ) -> Traced:
@@ -43,28 +57,29 @@ def _row_sums(rows: Traced) -> Traced:
     return apply_matrix(sparse.csr_array(parts, shape=(count, rows.size)), rows, (count,))
 
 
-def _in_pairs(ufunc: np.ufunc, rows: Any) -> Traced:
+def _in_pairs(ufunc: np.ufunc, rows: Traced) -> Traced:
     if not rows.shape[1]:
         return rows.lift(ufunc.reduce(np.empty(rows.shape), axis=1))
     while (half := rows.shape[1] // 2) > 0:
         pairs = ufunc(rows[:, :half], rows[:, half : 2 * half])
-        rows = np.concatenate([pairs, rows[:, 2 * half :]], axis=1)
+        rows = rows.lift(np.concatenate([pairs, rows[:, 2 * half :]], axis=1))
     return rows.copy()
 
 
-def _norm(x: Traced, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:
+def _norm(
+    x: Traced, ord: float | str | None = None, axis: _Axes = None, keepdims: bool = False
+) -> Array:
     of_vectors = x.ndim == 1 if axis is None else np.size(axis) == 1
-    over = {"axis": axis, "keepdims": keepdims}
     if ord in (None, "fro") or (of_vectors and ord == 2):
-        return np.sqrt(np.sum(x * x, **over))
-    if not of_vectors or ord == 0:
+        return np.sqrt((x * x).sum(axis=axis, keepdims=keepdims))
+    if not of_vectors or not ord or isinstance(ord, str):
         refuse("of the matrix norms only Frobenius' has a series. Write the norm out")
     if np.isinf(ord):
-        return (np.max if ord > 0 else np.min)(abs(x), **over)
-    return np.sum(abs(x) ** ord, **over) ** (1 / ord)
+        return (abs(x).max if ord > 0 else abs(x).min)(axis=axis, keepdims=keepdims)
+    return (abs(x) ** ord).sum(axis=axis, keepdims=keepdims) ** (1 / ord)
 
 
-def _multilinear(function: Any, in_full: Any, *operands: Any) -> Any:
+def _multilinear(function: Rule, in_full: Callable[..., Array], *operands: ArrayLike) -> Array:
     """A linear map if one operand alone is traced; else `in_full` multiplies the entries out."""
     traced = [i for i, operand in enumerate(operands) if first_traced(operand) is not None]
     if len(traced) > 1:
@@ -74,7 +89,7 @@ def _multilinear(function: Any, in_full: Any, *operands: Any) -> Any:
     return apply_linear(lambda values: function(*before, values, *after), array)
 
 
-def matmul(a: Any, b: Any) -> Any:
+def matmul(a: _Factor, b: _Factor) -> Array:
     """`a @ b`, where the other operand may also be sparse or a `LinearOperator`."""
     if sparse.issparse(a):
         return sparse_product(a, *traced_together(b))
@@ -85,7 +100,7 @@ def matmul(a: Any, b: Any) -> Any:
     return _multilinear(np.matmul, _matmul_in_full, a, b)
 
 
-def _matmul_in_full(a: Traced, b: Traced) -> Any:
+def _matmul_in_full(a: Traced, b: Traced) -> Array:
     if b.ndim == 1:
         return np.sum(a * b, axis=-1)
     if a.ndim == 1:
@@ -93,12 +108,12 @@ def _matmul_in_full(a: Traced, b: Traced) -> Any:
     return np.sum(a[..., None] * b[..., None, :, :], axis=-2)
 
 
-def _outer(ufunc: np.ufunc, a: Any, b: Any) -> Any:
+def _outer(ufunc: np.ufunc, a: ArrayLike, b: ArrayLike) -> Array:
     a, b = traced_together(a, b)
     return ufunc(a.reshape(a.shape + (1,) * b.ndim), b)
 
 
-def _tensordot_in_full(axes: Any, a: Traced, b: Traced) -> Any:
+def _tensordot_in_full(axes: _SummedAxes, a: Traced, b: Traced) -> Array:
     left, right = (range(a.ndim - axes, a.ndim), range(axes)) if isinstance(axes, int) else axes
     left, right = normalize_axis_tuple(left, a.ndim), normalize_axis_tuple(right, b.ndim)
     first, second = string.ascii_lowercase[: a.ndim], list(string.ascii_uppercase[: b.ndim])
@@ -109,22 +124,22 @@ def _tensordot_in_full(axes: Any, a: Traced, b: Traced) -> Any:
     return _einsum_in_full(f"{first},{''.join(second)}->{free}", a, b)
 
 
-def _tensordot(a: Any, b: Any, axes: Any = 2) -> Any:
+def _tensordot(a: ArrayLike, b: ArrayLike, axes: _SummedAxes = 2) -> Array:
     return _multilinear(partial(np.tensordot, axes=axes), partial(_tensordot_in_full, axes), a, b)
 
 
-def _dot(a: Any, b: Any, *, inner: bool = False) -> Any:
+def _dot(a: ArrayLike, b: ArrayLike, *, inner: bool = False) -> Array:
     if not np.ndim(a) or not np.ndim(b):
         return np.multiply(a, b)
     return _tensordot(a, b, (-1, -1 if inner or np.ndim(b) == 1 else -2))
 
 
-def _einsum(subscripts: str, *operands: Any, optimize: Any = False) -> Any:
+def _einsum(subscripts: str, *operands: ArrayLike, optimize: bool | str | list = False) -> Array:
     plain = partial(np.einsum, subscripts, optimize=optimize)
     return _multilinear(plain, partial(_einsum_in_full, subscripts), *operands)
 
 
-def _einsum_in_full(subscripts: str, *operands: Traced) -> Any:
+def _einsum_in_full(subscripts: str, *operands: Traced) -> Array:
     if "." in subscripts:
         refuse("np.einsum of several varying arrays takes no '...'. Name every index")
     inputs, arrow, output = subscripts.replace(" ", "").partition("->")
@@ -142,7 +157,7 @@ def _einsum_in_full(subscripts: str, *operands: Traced) -> Any:
     return np.sum(product, axis=tuple(range(len(output), len(every))))
 
 
-def _cross(a: Any, b: Any, *, axis: int = -1) -> Any:
+def _cross(a: ArrayLike, b: ArrayLike, *, axis: int = -1) -> Array:
     a, b = (v.moved(np.moveaxis(v.slots, axis, -1)) for v in traced_together(a, b))
     if a.shape[-1] != 3 or b.shape[-1] != 3:
         refuse("np.cross takes vectors of three entries. Write a[0] * b[1] - a[1] * b[0]")
@@ -150,9 +165,9 @@ def _cross(a: Any, b: Any, *, axis: int = -1) -> Any:
     return np.moveaxis(a[..., after] * b[..., before] - a[..., before] * b[..., after], -1, axis)
 
 
-def _solve(a: Any, b: Any) -> Any:
+def _solve(a: ArrayLike, b: ArrayLike) -> Array:
     if first_traced(a) is None:
-        return _multilinear(np.linalg.solve, None, a, b)
+        return _multilinear(np.linalg.solve, _solve, a, b)
     a, b = traced_together(a, b)
     if a.ndim != 2 or b.ndim > 2:
         refuse("np.linalg.solve takes one varying matrix at a time. Loop over them")
@@ -162,18 +177,18 @@ def _solve(a: Any, b: Any) -> Any:
         first, rest = columns[:, 0], columns[:, 1:]
         rows.append(np.sum(first[:, None] * rest, axis=0) / np.sum(first * first))
         columns = rest - first[:, None] * rows[-1]
-    solution: list[Any] = []
+    solution: list[Array] = []
     for row in reversed(rows):
         known = sum(factor * x for factor, x in zip(row, solution, strict=False))
         solution.insert(0, row[len(solution) :] - known)
     return np.stack(solution).reshape(b.shape)
 
 
-def _inverse(a: Traced) -> Any:
+def _inverse(a: Traced) -> Array:
     return _solve(a, np.eye(len(a)))
 
 
-def _scatter(ufunc: np.ufunc, a: Traced, indices: Any, b: Any) -> None:
+def _scatter(ufunc: np.ufunc, a: Traced, indices: Any, b: ArrayLike) -> None:
     targets = np.arange(a.size).reshape(a.shape)[indices]
     parts = np.ones(targets.size), (targets.ravel(), np.arange(targets.size))
     matrix = sparse.coo_array(parts, shape=(a.size, targets.size))
@@ -182,11 +197,11 @@ def _scatter(ufunc: np.ufunc, a: Traced, indices: Any, b: Any) -> None:
     a[...] = ufunc(a, apply_matrix(matrix, amounts, a.shape))
 
 
-def _along_first_axis(rule: Any, array: Traced, axis: Any = 0, **options: Any) -> Any:
+def _along_first_axis(rule: Rule, array: Traced, axis: _Axes = 0, **options: object) -> Array:
     return rule(array, axis, **options)
 
 
-_REDUCTIONS: dict[np.ufunc, list[Any]] = {
+_REDUCTIONS: dict[np.ufunc, list[Rule]] = {
     np.add: [np.sum],
     np.multiply: [np.prod],
     np.maximum: [np.max, np.amax],

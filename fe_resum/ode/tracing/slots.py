@@ -5,6 +5,7 @@ the slots and cost nothing at run time; a node is made only when arithmetic need
 """
 
 import hashlib
+from collections.abc import Hashable
 
 import numpy as np
 
@@ -24,7 +25,7 @@ class Slots:
 
     def __init__(self) -> None:
         self.graph = Graph()
-        self.constants: dict[bytes, np.ndarray] = {}
+        self.constants: dict[Hashable, np.ndarray] = {}
         self.traces_new_arrays = False
         self._owners = [self.graph.zero]
         self._numbers = {self.graph.zero: 0}
@@ -56,7 +57,7 @@ class Slots:
         result = np.empty(slots.shape)
         numbers, entries = np.divmod(slots, 1 << _ENTRY_BITS)
         owners = self.owners(slots)
-        for node, value in zip(owners, evaluate(owners, self.constants.get), strict=True):
+        for node, value in zip(owners, evaluate(owners, self.constants.__getitem__), strict=True):
             chosen = numbers == self._numbers[node]
             result[chosen] = np.ravel(value)[entries[chosen]]
         return result

@@ -1,12 +1,18 @@
 """Functions of time that jump at known times: `np.floor(t)`, `t % period`, `np.interp(t, ...)`."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fe_resum.jets.graph import Node
-from fe_resum.ode.tracing.array import FUNCTIONS, UFUNCS, Traced, refuse
+from fe_resum.ode.tracing.array import (
+    FUNCTIONS,
+    UFUNCS,
+    Array,
+    Traced,
+    refuse,
+)
 from fe_resum.ode.tracing.ufuncs import traced_together
 
 
@@ -64,7 +70,9 @@ def _affine(node: Node) -> tuple[float, float] | None:
     return None
 
 
-def _stairs(x: Traced, edges: Any = None, levels: Any = None) -> Traced | None:
+def _stairs(
+    x: Traced, edges: np.ndarray | None = None, levels: np.ndarray | None = None
+) -> Traced | None:
     line = _affine(x.node()) if x.size == 1 else None
     if line is None or not line[0]:
         return None
@@ -75,11 +83,11 @@ def _stairs(x: Traced, edges: Any = None, levels: Any = None) -> Traced | None:
     return Traced(x.table, x.table.of_node(node, x.shape))
 
 
-def _floor(x: Traced) -> Any:
+def _floor(x: Traced) -> Traced:
     if not x.live:
         return x.lift(np.floor(x.values()))
-    found = [_stairs(entry) for entry in x.ravel()]
-    if any(entry is None for entry in found):
+    found = [stairs for stairs in map(_stairs, x.ravel()) if stairs is not None]
+    if len(found) < x.size:
         refuse(
             "%, //, np.floor and np.ceil are traced only on a * t + b. For an angle, leave the "
             "reduction out or use np.arctan2(np.sin(x), np.cos(x))"
@@ -87,7 +95,13 @@ def _floor(x: Traced) -> Any:
     return x.lift(found).reshape(x.shape)
 
 
-def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None) -> Any:
+def _interp(
+    x: ArrayLike,
+    xp: ArrayLike,
+    fp: ArrayLike,
+    left: ArrayLike | None = None,
+    right: ArrayLike | None = None,
+) -> Array:
     x, table = traced_together(x, fp)
     knots = np.asarray(xp, dtype=float)
     below, above = (table[0] if left is None else left), (table[-1] if right is None else right)

@@ -1,21 +1,22 @@
 """Records a right-hand side written in NumPy as a graph, and checks the record against it."""
 
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 import fe_resum.ode.tracing.array_functions  # noqa: F401  (fills in their rules)
 from fe_resum.errors import OptionError, UnsupportedFormError
-from fe_resum.jets.graph import Graph, Node, ancestry, evaluate
+from fe_resum.jets.graph import Graph, Node, Value, ancestry, evaluate
 from fe_resum.ode.tracing.array import Traced, lift, refuse
 from fe_resum.ode.tracing.numpy_patches import standing_in
 from fe_resum.ode.tracing.slots import Slots
 from fe_resum.ode.tracing.time_tables import Stairs
 
-type RightHandSide = Callable[[Any, Any], Any]
+# The user writes it for a float and an array, and it is also called with traced ones.
+type RightHandSide = Callable[..., ArrayLike]
 
 _AGREEMENT = 1e-7  # the trace may round differently from the plain call
 _CANCELLED = 1e-4  # of the greatest rate; a smaller one may be all that is left of a cancellation
@@ -31,7 +32,7 @@ class Trace:
     time: Node
     state: Node
     rate: Node
-    constants: dict[Any, np.ndarray]
+    constants: dict[Hashable, np.ndarray]
 
     def stairs(self) -> list[Stairs]:
         """The keys of the inputs that jump at known times."""
@@ -119,14 +120,14 @@ def _samples(
 
 
 def _checked(found: Trace, samples: list[tuple[float, np.ndarray, np.ndarray]]) -> Trace:
-    sizes = np.max([np.where(np.isfinite(rate), abs(rate), 0) for _, _, rate in samples], axis=0)
-    sizes = sizes + _CANCELLED * sizes.max()
+    rates = np.array([np.where(np.isfinite(rate), abs(rate), 0) for _, _, rate in samples])
+    sizes = rates.max(axis=0) + _CANCELLED * rates.max()
     # A run often starts on the edge of a stair, where rounding picks the side.
     for time, state, expected in samples[1:] if found.stairs() else samples:
-        inputs = found.constants | {"time": time, "state": state}
+        inputs: dict[Hashable, Value] = {**found.constants, "time": time, "state": state}
         inputs |= {stairs: stairs(time) for stairs in found.stairs()}
         with np.errstate(all="ignore"):
-            error = np.abs(evaluate([found.rate], inputs.get)[0] - expected)
+            error = np.abs(evaluate([found.rate], inputs.__getitem__)[0] - expected)
         if (np.isfinite(expected) & ~(error <= _AGREEMENT * sizes)).any():
             refuse(
                 f"its trace and a plain call give different values at t = {time:.9g}. It must "

@@ -1,29 +1,37 @@
 """NumPy's entry-by-entry operations on traced arrays."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial, reduce
-from typing import Any
 
 import numpy as np
 import scipy.special
+from numpy.typing import ArrayLike, DTypeLike
 
 from fe_resum.jets import functions
 from fe_resum.jets.graph import ELEMENTARY, Graph, Node
-from fe_resum.ode.tracing.array import FUNCTIONS, UFUNCS, Traced, first_traced, refuse
+from fe_resum.ode.tracing.array import (
+    FUNCTIONS,
+    UFUNCS,
+    Array,
+    Rule,
+    Traced,
+    first_traced,
+    refuse,
+)
 
 # Up to this size a function of time alone is kept as scalars, whose switches the clock can time.
 _FEW = 32
 
 
-def traced_together(*values: Any) -> list[Traced]:
+def traced_together(*values: ArrayLike) -> list[Traced]:
     """The values as traced arrays; one at least must hold traced entries."""
     found = first_traced(values)
     assert found is not None
     return [found.lift(value) for value in values]
 
 
-def pointwise(build: Callable[..., Node], *values: Any, boolean: bool = False) -> Traced:
+def pointwise(build: Callable[..., Node], *values: ArrayLike, boolean: bool = False) -> Traced:
     """`build(graph, *nodes)` on the broadcast values."""
     operands = traced_together(*values)
     table = operands[0].table
@@ -43,18 +51,18 @@ def _condition(value: Traced) -> Traced:
     return value if value.boolean else value != 0
 
 
-def _logical(build: Callable[..., Node], *values: Any) -> Traced:
+def _logical(build: Callable[..., Node], *values: ArrayLike) -> Traced:
     return pointwise(build, *map(_condition, traced_together(*values)), boolean=True)
 
 
-def _arithmetic(build: Callable[..., Node], on_conditions: Any, *values: Any) -> Traced:
+def _arithmetic(build: Callable[..., Node], on_conditions: Rule, *values: ArrayLike) -> Traced:
     operands = traced_together(*values)
     if all(operand.boolean for operand in operands):
         return on_conditions(*operands)
     return pointwise(build, *operands)
 
 
-def _compare(relation: str, a: Any, b: Any) -> Traced:
+def _compare(relation: str, a: ArrayLike, b: ArrayLike) -> Traced:
     return pointwise(lambda g, x, y: functions.compare(g, relation, x, y), a, b, boolean=True)
 
 
@@ -62,7 +70,7 @@ def _elementary(name: str, a: Traced) -> Traced:
     return pointwise(lambda graph, node: graph.node(name, node), a)
 
 
-def where(condition: Any, *choices: Any) -> Traced:
+def where(condition: ArrayLike, *choices: ArrayLike) -> Traced:
     if len(choices) != 2:
         refuse("np.where was asked for indices. Use np.where(condition, a, b)")
     condition, a, b = traced_together(condition, *choices)
@@ -72,25 +80,34 @@ def where(condition: Any, *choices: Any) -> Traced:
     return pointwise(Graph.select, _condition(condition), a, b, boolean=boolean)
 
 
-def clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Any:
+def clip(
+    a: ArrayLike,
+    a_min: ArrayLike | None = None,
+    a_max: ArrayLike | None = None,
+    *,
+    min: ArrayLike | None = None,
+    max: ArrayLike | None = None,
+) -> Array:
     a = np.copy(a)
     for bound, limit in ((a_min, np.maximum), (min, np.maximum), (a_max, np.minimum)):
         a = a if bound is None else limit(a, bound)
     return a if max is None else np.minimum(a, max)
 
 
-def _select(condlist: Any, choicelist: Any, default: Any = 0) -> Any:
+def _select(
+    condlist: Iterable[ArrayLike], choicelist: Iterable[ArrayLike], default: ArrayLike = 0
+) -> ArrayLike:
     for condition, choice in reversed(list(zip(condlist, choicelist, strict=True))):
         default = np.where(condition, choice, default)
     return default
 
 
-def _without_options(rule: Callable[..., Any], *inputs: Any, dtype: Any = None) -> Any:
+def _without_options(rule: Rule, *inputs: ArrayLike, dtype: DTypeLike | None = None) -> Array:
     result = rule(*inputs)
     return result if dtype is None else result.astype(dtype)
 
 
-_RULES: dict[Any, Callable[..., Any]] = {
+_RULES: dict[Rule, Rule] = {
     **{ufunc: partial(_elementary, name) for name, ufunc in ELEMENTARY.items()},
     np.add: partial(_arithmetic, Graph.add, np.logical_or),
     np.multiply: partial(_arithmetic, Graph.multiply, np.logical_and),
