@@ -8,7 +8,7 @@ import zipfile
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import TypedDict
 
 from mpi4py import MPI
 
@@ -23,6 +23,21 @@ from fe_resum.parallel import on_any_rank, raised_together
 VERSION = 1
 _FORMAT = "fe_resum checkpoint"
 _BLOCK_VALUES = 2**20  # Rank 0 holds one block at a time, never a whole field.
+
+
+class _Layout(TypedDict):
+    """The part of a header that must match the problem."""
+
+    mesh: dict[str, str | int]
+    functions: dict[str, object]
+
+
+class _Header(TypedDict):
+    """The part of a header that reading needs."""
+
+    shortest_edge: float
+    scalars: dict[str, float]
+    blocks: int
 
 
 def write_checkpoint(
@@ -45,7 +60,7 @@ def write_checkpoint(
             if mesh.comm.rank == 0:
                 header = {"format": _FORMAT, "version": VERSION, "shortest_edge": edge}
                 header |= {"scalars": {name: float(value) for name, value in scalars.items()}}
-                _write(Path(path).resolve(), header | _layout(mesh, fields), blocks)
+                _write(Path(path).resolve(), {**header, **_layout(mesh, fields)}, fields, blocks)
         finally:
             for _ in blocks:  # The senders must finish even if the writing has failed.
                 pass
@@ -71,12 +86,12 @@ def read_checkpoint(
     failure, remedy = f"Cannot load the checkpoint {path}", "Check the path, or use an earlier one."
     found = np.zeros(cell_count(mesh), dtype=np.int32)
     with ExitStack() as stack:
-        header: dict[str, Any] = {}
+        checked = None
         with _together(comm, failure, remedy):
             if comm.rank == 0:
                 archive = stack.enter_context(zipfile.ZipFile(path))
-                header = _checked_header(archive, _layout(mesh, fields), required)
-        header = comm.bcast(header)
+                checked = _checked_header(archive, _layout(mesh, fields), required)
+        header: _Header = comm.bcast(checked)
         finder = CellFinder(mesh, header["shortest_edge"])
         for index in range(header["blocks"]):
             block = None
@@ -106,7 +121,7 @@ def _mesh_of(functions: Mapping[str, fem.Function]) -> Mesh:
     return meshes[0]
 
 
-def _layout(mesh: Mesh, fields: Mapping[str, CellValues]) -> dict[str, Any]:
+def _layout(mesh: Mesh, fields: Mapping[str, CellValues]) -> _Layout:
     return {
         "mesh": {
             "cell": mesh.topology.cell_name(),
@@ -156,7 +171,12 @@ def _members(index: int, names: Collection[str]) -> list[str]:
     return [f"{index}/nodes.npy", *(f"{index}/values/{name}.npy" for name in names)]
 
 
-def _write(path: Path, header: dict[str, Any], blocks: Iterator[list[np.ndarray]]) -> None:
+def _write(
+    path: Path,
+    header: dict[str, object],
+    names: Collection[str],
+    blocks: Iterator[list[np.ndarray]],
+) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f"{path.name}.{uuid.uuid4().hex[:8]}.partial")
     try:
@@ -164,9 +184,7 @@ def _write(path: Path, header: dict[str, Any], blocks: Iterator[list[np.ndarray]
             with zipfile.ZipFile(file, "w") as archive:
                 count = 0
                 for block in blocks:
-                    for name, array in zip(
-                        _members(count, header["functions"]), block, strict=True
-                    ):
+                    for name, array in zip(_members(count, names), block, strict=True):
                         with archive.open(name, "w") as member:
                             np.save(member, array.astype("<f8", copy=False), allow_pickle=False)
                     count += 1
@@ -185,8 +203,8 @@ def _write(path: Path, header: dict[str, Any], blocks: Iterator[list[np.ndarray]
 
 
 def _checked_header(
-    archive: zipfile.ZipFile, expected: dict[str, Any], required: Collection[str]
-) -> dict[str, Any]:
+    archive: zipfile.ZipFile, expected: _Layout, required: Collection[str]
+) -> _Header:
     header = json.loads(archive.read("header.json"))
     if header["format"] != _FORMAT:
         raise ValueError(f"its format is {header['format']!r}")
@@ -210,7 +228,9 @@ def _checked_header(
     if not 0 < header["shortest_edge"] < np.inf:
         raise ValueError("its mesh has a collapsed cell")
     scalars = {name: float(value) for name, value in header["scalars"].items()}
-    return header | {"scalars": scalars, "blocks": int(header["blocks"])}
+    return _Header(
+        shortest_edge=header["shortest_edge"], scalars=scalars, blocks=int(header["blocks"])
+    )
 
 
 def _read_block(

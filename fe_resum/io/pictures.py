@@ -2,7 +2,8 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 import numpy as np
 from dolfinx import fem, plot
@@ -65,7 +66,7 @@ def save_picture(
     on_first_rank(comm, lambda: _draw(path, grids, contours, show_mesh))
 
 
-def _pyvista() -> Any:
+def _pyvista() -> ModuleType:
     try:
         import pyvista
     except ImportError as error:
@@ -108,8 +109,13 @@ def _draw(path: str | os.PathLike, grids: dict, contours: Sequence[float], edges
 
 
 def _panel(
-    plotter: Any, title: str, grid: Any, size: tuple, contours: Sequence[float], edges: bool
-) -> Any:
+    plotter: "pyvista.Plotter",
+    title: str,
+    grid: "pyvista.UnstructuredGrid",
+    size: tuple,
+    contours: Sequence[float],
+    edges: bool,
+) -> "pyvista.PolyData":
     """Adds the field to the current panel, and returns the surface that it drew."""
     extent, is_scalar = np.ptp(grid.points, axis=0), grid["values"].ndim == 1
     dimension = grid.get_cell(0).dimension
@@ -120,7 +126,8 @@ def _panel(
     rounding = _ZERO * np.abs(values).max()
     low, high = (float(v) if abs(v) > rounding else 0.0 for v in (values.min(), values.max()))
     if dimension == 1 and high > low:
-        surface.points[:, 1] = _GRAPH_HEIGHT * extent[0] * (values - low) / (high - low)
+        points: np.ndarray = surface.points
+        points[:, 1] = _GRAPH_HEIGHT * extent[0] * (values - low) / (high - low)
     signed = min(-low, high) > _SIGNED * (high - low)
     plotter.add_mesh(
         surface,
@@ -158,7 +165,7 @@ def _panel(
     return surface
 
 
-def _streamlines(surface: Any) -> Any:
+def _streamlines(surface: "pyvista.PolyData") -> "pyvista.PolyData":
     """Short streamlines through evenly spread points."""
     joined = surface.clean(tolerance=_SAME_POINT, absolute=False)
     low, high = joined.points.min(axis=0), joined.points.max(axis=0)
@@ -179,7 +186,7 @@ def _streamlines(surface: Any) -> Any:
     )
 
 
-def _frame(plotter: Any, surface: Any, size: tuple) -> None:
+def _frame(plotter: "pyvista.Plotter", surface: "pyvista.PolyData", size: tuple) -> None:
     """Points the camera so that the surface fills the panel above the colour bar."""
     width, height, depth = np.ptp(surface.points, axis=0)
     if depth:

@@ -3,13 +3,13 @@
 from collections.abc import Iterable, Sequence
 from itertools import combinations
 from numbers import Integral
-from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem, la
 from numpy.typing import ArrayLike
 
+from fe_resum.assembly.boundary_values import Condition, Conditions
 from fe_resum.assembly.dirichlet import DirichletCondition
 from fe_resum.assembly.form_matrix import FormMatrix
 from fe_resum.assembly.state_layout import write
@@ -60,7 +60,7 @@ class ReducedModel:
         F: ufl.Form,
         u: fem.Function,
         t: fem.Constant,
-        bcs: Sequence[Any] | None = None,
+        bcs: Conditions = None,
         *,
         snapshots: Iterable[fem.Function],
         modes: int,
@@ -81,7 +81,7 @@ class ReducedModel:
         self.modes = [self._function(mode) for mode in self._modes]
         self._project_form(F, Unknowns(u, t, None))
 
-    def rate(self, time: float, amplitudes: Any) -> Any:
+    def rate(self, time: float, amplitudes: np.ndarray) -> np.ndarray:
         """The right-hand side, for `solve_ivp` with `SeriesSolver` or any other method."""
         return self.constant + (self.linear + self.quadratic @ amplitudes) @ amplitudes
 
@@ -163,7 +163,7 @@ class ReducedModel:
         self.constant, self.linear = scale * inverse @ constant, inverse @ linear
         self.quadratic = np.tensordot(inverse, quadratic, 1) / scale
 
-    def _check_boundary(self, rows: np.ndarray, conditions: Sequence[Any]) -> None:
+    def _check_boundary(self, rows: np.ndarray, conditions: Sequence[Condition]) -> None:
         size = greatest(self._comm, np.abs(rows))
         for condition in conditions:
             if isinstance(condition, DirichletCondition):
@@ -179,7 +179,7 @@ class ReducedModel:
                     "steady boundary data, and take the first snapshot through stepper.sample."
                 )
 
-    def _values(self, function: Any) -> np.ndarray:
+    def _values(self, function: fem.Function) -> np.ndarray:
         if getattr(function, "function_space", None) != self._u.function_space:
             raise OptionError(f"Expected a Function in the space of u, not {type(function)}.")
         return function.x.array[: self._size].copy()

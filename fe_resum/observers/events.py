@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from itertools import pairwise
-from typing import Any
 
 from mpi4py import MPI
 
@@ -12,7 +11,7 @@ from scipy.optimize import brentq, minimize_scalar
 from fe_resum.errors import OptionError
 from fe_resum.numerics.chebyshev import FINE, PROBES, interpolated
 from fe_resum.numerics.rounding import time_resolution
-from fe_resum.observers.functional import Functional
+from fe_resum.observers.functional import Functional, Quantity
 
 # An event that has just fired is not found again this near the start of a step.
 _DEAD_ZONE = 1e-6
@@ -39,7 +38,7 @@ class Event:
 
     def __init__(
         self,
-        functional: Any,
+        functional: Quantity,
         value: float = 0.0,
         *,
         direction: int = 0,

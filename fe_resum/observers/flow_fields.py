@@ -1,7 +1,5 @@
 """Fields derived from a velocity: its vorticity and its stream function."""
 
-from typing import Any
-
 import numpy as np
 import ufl
 from dolfinx import fem, la
@@ -58,7 +56,7 @@ def stream_function(u: fem.Function, out: fem.Function | None = None) -> fem.Fun
     cells = mesh.topology.index_map(2).size_global
     weight = fem.Constant(mesh, _BOUNDARY_WEIGHT * np.sqrt(np.prod(high - low) / cells))
 
-    def tested(velocity: Any) -> ufl.Form:
+    def tested(velocity: ufl.classes.Expr) -> ufl.Form:
         flux = weight * ufl.dot(velocity, normal) * ufl.dot(test, normal)
         return ufl.inner(velocity, test) * ufl.dx + flux * ufl.ds
 
@@ -68,7 +66,9 @@ def stream_function(u: fem.Function, out: fem.Function | None = None) -> fem.Fun
     return out
 
 
-def _solve(left: ufl.Form, right: ufl.Form, zero: np.ndarray, kind: Kind, out: Any) -> None:
+def _solve(
+    left: ufl.Form, right: ufl.Form, zero: np.ndarray, kind: Kind, out: fem.Function
+) -> None:
     load = fem.assemble_vector(fem.form(right))
     load.scatter_reverse(la.InsertMode.add)
     matrix = FormMatrix(left, {}).matrix().with_identity_at(zero)
@@ -76,7 +76,7 @@ def _solve(left: ufl.Form, right: ufl.Form, zero: np.ndarray, kind: Kind, out: A
     write(solver.solve(np.where(zero, 0.0, load.array[: len(zero)])), out)
 
 
-def _check_velocity(u: Any, name: str, dimensions: tuple[int, ...]) -> None:
+def _check_velocity(u: object, name: str, dimensions: tuple[int, ...]) -> None:
     if isinstance(u, fem.Function) and not u.ufl_element().is_mixed:
         mesh = u.function_space.mesh
         if mesh.topology.dim in dimensions and u.ufl_shape == (mesh.topology.dim,) == (
@@ -90,7 +90,7 @@ def _check_velocity(u: Any, name: str, dimensions: tuple[int, ...]) -> None:
 
 
 def _checked_output(
-    out: Any, u: fem.Function, name: str, degree: int, shape: tuple[int, ...]
+    out: fem.Function | None, u: fem.Function, name: str, degree: int, shape: tuple[int, ...]
 ) -> fem.Function:
     mesh = u.function_space.mesh
     if out is None:

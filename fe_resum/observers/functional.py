@@ -1,21 +1,24 @@
 """Numbers that the user computes from the solution."""
 
-from typing import Any
+from collections.abc import Callable
 
 from mpi4py import MPI
 
 import numpy as np
 import ufl
 from dolfinx import fem
+from numpy.typing import ArrayLike
 
 from fe_resum.errors import OptionError
 from fe_resum.parallel import raised_together
+
+type Quantity = ufl.Form | fem.Form | Callable[[], ArrayLike]
 
 
 class Functional:
     """A form without test function, or a function without arguments."""
 
-    def __init__(self, given: Any) -> None:
+    def __init__(self, given: Quantity) -> None:
         if isinstance(given, ufl.Form) and not given.arguments():
             given = fem.form(given)
         is_form = isinstance(given, fem.Form | ufl.Form)
@@ -38,6 +41,6 @@ class Functional:
         return value
 
 
-def _is_python_function(given: Any) -> bool:
+def _is_python_function(given: object) -> bool:
     # UFL expressions can be called too, with a point.
     return callable(given) and not isinstance(given, ufl.classes.Expr)

@@ -1,12 +1,10 @@
 """The greatest value of a functional on the continuous solution."""
 
-from typing import Any
-
 import numpy as np
 from scipy.optimize import minimize_scalar
 
 from fe_resum.numerics.chebyshev import FINE, PROBES, interpolated
-from fe_resum.observers.functional import Functional
+from fe_resum.observers.functional import Functional, Quantity
 from fe_resum.observers.step import Step
 
 _PEAK_PRECISION = 1e-7  # of the step; a peak is flat, so its value errs by about the square
@@ -27,10 +25,10 @@ class Maximum:
         time: When it was taken.
     """
 
-    def __init__(self, functional: Any) -> None:
+    def __init__(self, functional: Quantity) -> None:
         self._functional = Functional(functional)
-        self.value: Any = -np.inf
-        self.time: Any = np.nan
+        self.value: float | np.ndarray = -np.inf
+        self.time: float | np.ndarray = np.nan
 
     def __call__(self, step: Step) -> None:
         """Searches one step, and leaves `u` and `t` at its end."""

@@ -1,7 +1,5 @@
 """Values of a Function at points, on every rank."""
 
-from typing import Any
-
 import basix
 import numpy as np
 from dolfinx import fem, geometry
@@ -38,7 +36,7 @@ class Probe:
         self._points[:, : given.shape[-1]] = given.reshape(-1, given.shape[-1])
         self._locate()
 
-    def __call__(self) -> Any:
+    def __call__(self) -> float | np.ndarray:
         """An array that is the same on every rank, or a float for one scalar value."""
         mesh = self._mesh
         if on_any_rank(mesh.comm, (mesh.geometry.x[self._nodes] != self._node_positions).any()):

@@ -1,17 +1,22 @@
 """Checks a bare series, and reads its scale and the pattern of its zeros."""
 
-from typing import Any
+from collections.abc import Iterable
+from typing import SupportsComplex, SupportsFloat
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fe_resum.errors import OptionError
+
+# Numbers, or arrays of one shape, lowest power first.
+type Coefficients = Iterable[ArrayLike | SupportsFloat | SupportsComplex]
 
 TINY = 1e-300  # stands in for a divisor of zero, and its inverse is still a number
 _GREATEST_EXPONENT = 1000  # this power of two and its inverse are still numbers
 _LATE_GAPS = 3  # early gaps between terms say nothing about how a series goes on
 
 
-def checked_terms(coefficients: Any) -> np.ndarray:
+def checked_terms(coefficients: Coefficients) -> np.ndarray:
     """A real or complex copy of the coefficients, lowest power first along the first axis."""
     try:
         terms = np.array(coefficients if hasattr(coefficients, "__len__") else list(coefficients))

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.polynomial.polynomial import polyder, polyval
@@ -12,6 +11,7 @@ from fe_resum.numerics.norm import Norm
 from fe_resum.numerics.rounding import LONG_SUM
 from fe_resum.summation.coefficients import (
     TINY,
+    Coefficients,
     checked_terms,
     largest_entries,
     levelling,
@@ -64,7 +64,7 @@ class Diagnosis:
     exponent: float | None = None
 
 
-def diagnose(coefficients: Any) -> Diagnosis:
+def diagnose(coefficients: Coefficients) -> Diagnosis:
     """Estimates radius of convergence, Gevrey index and nearest singularity of a power series.
 
     Args:

@@ -3,16 +3,22 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fe_resum.errors import OptionError
 from fe_resum.numerics.norm import Norm, Tolerance
 from fe_resum.summation.bare_pade import Rational, closed_form, pade
 from fe_resum.summation.borel.summation import Borel
 from fe_resum.summation.choice import SUMMATIONS, choose_summation
-from fe_resum.summation.coefficients import checked_terms, largest_entries, levelling, rescaled
+from fe_resum.summation.coefficients import (
+    Coefficients,
+    checked_terms,
+    largest_entries,
+    levelling,
+    rescaled,
+)
 from fe_resum.summation.factorial import Factorial
 from fe_resum.summation.meijer.summation import Meijer
 from fe_resum.summation.pade import PadeSum
@@ -26,7 +32,7 @@ _MOST_TERMS = 121  # beyond, factorials and Stirling numbers leave double precis
 _STEERING_RTOL = 1e-6  # only steers the factorial series' choice of spacing
 
 
-def resum(coefficients: Any, summation: str | Summation = "borel") -> "Resummed":
+def resum(coefficients: Coefficients, summation: str | Summation = "borel") -> "Resummed":
     """The function behind the power series `sum(coefficients[k] * t**k)`, which may diverge.
 
     Args:
@@ -55,7 +61,7 @@ class Resummed:
         self._dtype = np.dtype(complex) if turned else terms.dtype
         self._forward = _evaluators(self._terms, summation)
 
-    def __call__(self, t: Any, derivative: int = 0) -> Any:
+    def __call__(self, t: ArrayLike, derivative: int = 0) -> np.ndarray | np.inexact:
         """The sum, or its first or second derivative, shaped like `t` then like a coefficient."""
         if derivative not in (0, 1, 2):
             raise OptionError(f"derivative must be 0, 1 or 2, not {derivative!r}.")
@@ -75,7 +81,7 @@ class Resummed:
         return _evaluators(self._terms * signs[:, np.newaxis], self._summation)
 
 
-def _checked_times(t: Any) -> np.ndarray:
+def _checked_times(t: ArrayLike) -> np.ndarray:
     try:
         if not np.iscomplexobj(t) and np.isfinite(times := np.asarray(t, dtype=float)).all():
             return times

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from numbers import Integral
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,7 +10,7 @@ from scipy.interpolate import NdBSpline
 
 from fe_resum.errors import OptionError
 from fe_resum.wavelets.curls import curl_wavelets
-from fe_resum.wavelets.quadrature import CURL_PAIRS, Quadrature
+from fe_resum.wavelets.quadrature import CURL_PAIRS, Components, Quadrature
 from fe_resum.wavelets.splines import Splines
 from fe_resum.wavelets.velocity_space import VelocitySpace
 
@@ -53,7 +53,7 @@ class CurlBasis:
         self._expand, self._extract = curl_wavelets(self._space)
         self.size: int = self._expand.shape[1]
 
-    def project(self, velocity: Callable[[np.ndarray], Any]) -> np.ndarray:
+    def project(self, velocity: Callable[[np.ndarray], Components]) -> np.ndarray:
         """The coefficients of the field nearest in L2 to `velocity(x)`, less any gradient part."""
         quadrature = Quadrature(self._space, self._space.normal.degree + 1)
         field = quadrature.components(velocity(quadrature.coordinates()), "velocity(x)")

@@ -3,23 +3,22 @@
 from collections.abc import Callable
 from functools import partial
 from numbers import Real
-from typing import Any
 
 import numpy as np
 
 from fe_resum.errors import OptionError
 from fe_resum.ode.tracing.linear import linear
 from fe_resum.wavelets.basis import CurlBasis, require_integer
-from fe_resum.wavelets.quadrature import CURL_PAIRS, Quadrature
+from fe_resum.wavelets.quadrature import CURL_PAIRS, Components, Quadrature
 
 
 def navier_stokes(
     basis: CurlBasis,
     *,
     nu: float,
-    force: Callable[[Any, np.ndarray], Any] | None = None,
+    force: Callable[[float, np.ndarray], Components] | None = None,
     points_per_cell: int | None = None,
-) -> Callable[[Any, np.ndarray], np.ndarray]:
+) -> Callable[[float, np.ndarray], np.ndarray]:
     """The rate `f(t, coefficients)` of incompressible flow, for `solve_ivp` and `SeriesSolver`.
 
     This is Galerkin's method, so the pressure drops out. Convection is written as the cross product
@@ -52,12 +51,12 @@ def navier_stokes(
     }
     to_loads = [linear(partial(quadrature.loads, i)) for i in space.axes]
 
-    def rate(t: Any, coefficients: np.ndarray) -> np.ndarray:
+    def rate(t: float, coefficients: np.ndarray) -> np.ndarray:
         basis._check_shape(np.shape(coefficients))
         splines = to_splines(coefficients)
         u = [velocity(splines) for velocity in velocities]
-        forces = [0.0] * space.dimension if force is None else force(t, x)
-        forces = quadrature.components(forces, "force(t, x)")
+        given = [0.0] * space.dimension if force is None else force(t, x)
+        forces = quadrature.components(given, "force(t, x)")
         for (i, j), vorticity in vorticities.items():
             rotation = vorticity(splines)
             forces[i] = forces[i] + rotation * u[j]

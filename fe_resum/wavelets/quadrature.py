@@ -1,6 +1,6 @@
 """Spline velocities at Gauss points, and back."""
 
-from typing import Any
+from collections.abc import Iterable
 
 import numpy as np
 from scipy import sparse
@@ -11,6 +11,10 @@ from fe_resum.wavelets.velocity_space import VelocitySpace
 
 # Each component of a curl is d(u_j)/dx_i - d(u_i)/dx_j for one pair (i, j).
 CURL_PAIRS = {2: [(0, 1)], 3: [(1, 2), (2, 0), (0, 1)]}
+
+# A vector field at some points; a component that is the same at all may be a number.
+type Component = float | np.ndarray
+type Components = Iterable[Component]
 
 
 class Quadrature:
@@ -40,12 +44,12 @@ class Quadrature:
         result -= self._derivative(i, j, splines)
         return result
 
-    def loads(self, component: int, values: np.ndarray) -> np.ndarray:
+    def loads(self, component: int, values: Component) -> np.ndarray:
         """The inner products of values at the points with one component's B-splines."""
         factors = self._space.per_axis(component, self._tests)
         return tensor.product(factors, np.broadcast_to(values, self.shape), shrinks=True).ravel()
 
-    def components(self, field: Any, name: str) -> list[Any]:
+    def components(self, field: Components, name: str) -> list[Component]:
         """What a user's function returned, as a checked list of components."""
         dimension = self._space.dimension
         components = list(field) if np.iterable(field) else [field]

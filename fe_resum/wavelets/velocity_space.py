@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Sequence
 from functools import reduce
-from typing import Any
 
 import numpy as np
 
@@ -97,5 +96,7 @@ class VelocitySpace:
         """The values, shaped to broadcast along one axis."""
         return values.reshape(self.per_axis(axis, (-1, 1)))
 
-    def _apply(self, pair: Sequence[Any], components: list[np.ndarray]) -> list[np.ndarray]:
+    def _apply(
+        self, pair: Sequence[tensor.Factor], components: list[np.ndarray]
+    ) -> list[np.ndarray]:
         return [tensor.product(self.per_axis(i, pair), components[i]) for i in self.axes]

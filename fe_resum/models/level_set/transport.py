@@ -1,14 +1,14 @@
 """The transport equation on continuous elements, stabilised by a penalty on gradient jumps."""
 
-from typing import Any
-
 import numpy as np
 import ufl
 from dolfinx import fem
 from ufl import avg, dot, grad, jump
+from ufl.classes import Expr
 
+from fe_resum.assembly.form_matrix import CompilerFlags
 from fe_resum.errors import OptionError
-from fe_resum.forms.expressions import contains
+from fe_resum.forms.expressions import Given, contains
 from fe_resum.forms.time_derivative import Dt
 
 _PENALTY = 0.04
@@ -34,9 +34,9 @@ class Transport:
         self,
         phi: fem.Function,
         t: fem.Constant,
-        velocity: Any,
-        inflow: Any,
-        jit_options: dict[str, Any] | None,
+        velocity: Given,
+        inflow: Given | None,
+        jit_options: CompilerFlags | None,
     ) -> None:
         space = phi.function_space
         self._mesh = mesh = space.mesh
@@ -87,13 +87,15 @@ class Transport:
             )
 
 
-def _checked(value: Any, shape: tuple[int, ...], name: str) -> Any:
+def _checked(value: Given, shape: tuple[int, ...], name: str) -> Expr:
     try:
-        listed = isinstance(value, list | tuple | np.ndarray)
-        value = ufl.as_vector([*map(ufl.as_ufl, value)]) if listed else ufl.as_ufl(value)
+        if isinstance(value, list | tuple | np.ndarray):
+            expression = ufl.as_vector([*map(ufl.as_ufl, value)])
+        else:
+            expression = ufl.as_ufl(value)
     except (TypeError, ValueError):
-        value = None
-    if getattr(value, "ufl_shape", None) != shape:
+        expression = None
+    if getattr(expression, "ufl_shape", None) != shape:
         kind = f"a vector of {shape[0]} numbers" if shape else "a number"
         raise OptionError(f"{name} must be {kind}, a Function or UFL of that shape.")
-    return value
+    return expression
