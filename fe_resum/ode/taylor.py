@@ -20,7 +20,7 @@ class QuickTaylorSum(TaylorSum):
 
     def __call__(self, s: float, derivative: int = 0) -> np.ndarray:
         if not derivative:
-            return s**self._exponents @ self.terms
+            return (s**self._exponents).dot(self.terms)
         if derivative == 1:
             return (self._exponents[1:] * s ** self._exponents[:-1]) @ self.terms[1:]
         return super().__call__(s, derivative)
@@ -37,9 +37,9 @@ class QuickTaylorSum(TaylorSum):
                 # The allowed error falls with the solution, so the first guess may have to shrink.
                 nonlocal allowed
                 powers = (s := trial.item()) ** self._exponents
-                value = powers @ scaled
-                allowed = float(tolerance.allowed(np.sqrt(value @ value)))
-                if not (s > 0 and EPSILON * float(powers @ sizes) <= allowed < math.inf):
+                value = powers.dot(scaled)  # `dot` is a cheaper call than `@`
+                allowed = float(tolerance.allowed(np.sqrt(value.dot(value))))
+                if not (s > 0 and EPSILON * float(powers.dot(sizes)) <= allowed < math.inf):
                     return np.array([math.inf])
                 return np.array([max([size * powers.item(k) for k, size in last]) / allowed])
 
