@@ -8,17 +8,25 @@ from pathlib import Path
 from time import process_time
 from typing import Any
 
+from mpi4py import MPI
+
 import _flow_cases
 import _ghia
 import matplotlib.pyplot as plt
 import numpy as np
 import ufl
 from _flow_cases import Box, energy, ethier_steinman, lshape, solved_errors, taylor_green
+from dolfinx import fem, mesh
+from dolfinx.fem.petsc import assemble_matrix
+from scipy.sparse import bmat, csr_array
+from scipy.sparse.linalg import splu
+from ufl import div, dx, grad, inner
 
 import fe_resum as fr
 
 ROOT = Path(__file__).resolve().parent.parent
 PROJECTIONS = ("chorin", "darcy")
+LSHAPE_ENERGY = runpy.run_path(str(ROOT / "tests/references.py"))["LSHAPE_ENERGY"]
 
 # Botella and Peyret 1998: least u on x = 0.5, greatest and least v on y = 0.5.
 EXTREMA = {100: (-0.2140424, 0.1795728, -0.2538030), 1000: (-0.3885698, 0.3769447, -0.5270771)}
@@ -44,6 +52,17 @@ def channel() -> None:
         assert end < 10 and (errors < [1e-8, 1e-6]).all()
 
 
+def lshape_energy() -> None:
+    """The L-shape's kinetic energies in tests/references.py, computed without the steppers."""
+    for name, domain, steps in (
+        ("lshape.msh", fr.read_mesh(ROOT / "meshes/lshape.msh", MPI.COMM_WORLD).mesh, 400),
+        ("h = 1/32", lshape(32)[1].function_space.mesh, 1000),
+    ):
+        found = np.array([energy(_lshape_by_runge_kutta(domain, n)) for n in (steps, 2 * steps)])
+        print(f"L-shape, {name}, {steps} and {2 * steps} steps of RK4: {_listed(found, '.13f')}")
+        assert (np.abs(found - LSHAPE_ENERGY[name]) < 1e-10).all()
+
+
 def feedback() -> None:
     """What the split does with and without feedback, beside the exact projection."""
     ways = {"darcy": {"projection": "darcy"}, "chorin": {}, "published": {"feedback": 0}}
@@ -51,7 +70,7 @@ def feedback() -> None:
     for name, options in ways.items():
         errors = []
         for cells in (16, 32):
-            flow, u = lshape(cells, rtol=1e-7, **options)
+            flow, u = lshape(cells, summation="pade", rtol=1e-7, **options)
             flow.solve(2.0)
             total = energy(u)
             u.x.array[:] -= exact.setdefault(cells, u.x.array.copy())
@@ -68,7 +87,7 @@ def feedback() -> None:
         speed = np.abs(box.u.x.array).max()
         print(f"  cavity: least u {least:.4f}; at rest under gravity: speed {speed:.1e}")
         if name != "published":
-            assert abs(total - 0.00626079) < 5e-8 and flow.stats.solves <= 900
+            assert abs(total - LSHAPE_ENERGY["h = 1/32"]) < 5e-8 and flow.stats.solves <= 900
             assert abs(least / EXTREMA[100][0] - 1) < 0.005 and speed < 1e-10
 
 
@@ -172,6 +191,52 @@ def cylinder() -> None:
     figure.savefig(ROOT / "docs/images/flow-cylinder.png", dpi=80)
 
 
+def _lshape_by_runge_kutta(domain: mesh.Mesh, steps: int) -> fem.Function:
+    """The velocity at t = 2, by DOLFINx and SciPy alone. Each stage solves the saddle system."""
+    V = fem.functionspace(domain, ("Lagrange", 2, (2,)))
+    u, w, v = fem.Function(V), ufl.TrialFunction(V), ufl.TestFunction(V)
+    q = ufl.TestFunction(fem.functionspace(domain, ("Lagrange", 1)))
+    inlet, outlet, boundary = (
+        mesh.locate_entities_boundary(domain, 1, where)
+        for where in (lambda x: x[1] > 1 - 1e-9, lambda x: x[0] > 1 - 1e-9, lambda x: x[0] < 2)
+    )
+    walls = np.setdiff1d(boundary, np.union1d(inlet, outlet))
+    free = np.ones((len(u.x.array) // 2, 2), bool)
+    free[fem.locate_dofs_topological(V, 1, walls)] = False
+    free = free.ravel()
+
+    mass, viscous, divergence = (
+        _assembled(a * dx)[:, free]
+        for a in (inner(w, v), 0.01 * inner(grad(w), grad(v)), div(w) * q)
+    )
+    viscous, no_divergence = viscous[free], np.zeros(divergence.shape[0])
+    saddle = splu(bmat([[mass[free], divergence.T], [divergence, None]], "csc"))
+    ds = ufl.ds(domain, subdomain_data=mesh.meshtags(domain, 1, np.sort(inlet), 1))
+    push = fem.assemble_vector(fem.form(-inner(ufl.FacetNormal(domain), v) * ds(1))).array[free]
+    convection = fem.form(inner(grad(u) * u, v) * dx)
+
+    def rate(t: float, y: np.ndarray) -> np.ndarray:
+        u.x.array[free] = y
+        load = np.sin(3 * t) * push - viscous @ y - fem.assemble_vector(convection).array[free]
+        return saddle.solve(np.concatenate([load, no_divergence]))[: len(y)]
+
+    y, dt = np.zeros(len(push)), 2 / steps
+    for t in dt * np.arange(steps):
+        k1 = rate(t, y)
+        k2 = rate(t + dt / 2, y + dt / 2 * k1)
+        k3 = rate(t + dt / 2, y + dt / 2 * k2)
+        k4 = rate(t + dt, y + dt * k3)
+        y = y + dt / 6 * (k1 + 2 * k2 + 2 * k3 + k4)
+    u.x.array[free] = y
+    return u
+
+
+def _assembled(form: ufl.Form) -> csr_array:
+    matrix = assemble_matrix(fem.form(form))
+    matrix.assemble()
+    return csr_array(matrix.getValuesCSR()[::-1], shape=matrix.size)
+
+
 def _converge(name: str, boxes: list[tuple], solution: Any, **options: float) -> None:
     cells, _, degree = boxes[-1]
     for projection in PROJECTIONS:
@@ -213,7 +278,8 @@ def _listed(values: Any, style: str) -> str:
 
 if __name__ == "__main__":
     sys.path.insert(0, str(ROOT / "demos"))
-    checks = (channel, feedback, orders, three_dimensions, cavity, fast_cavity, cylinder)
+    checks = (channel, lshape_energy, feedback, orders, three_dimensions)
+    checks += (cavity, fast_cavity, cylinder)
     by_name = {check.__name__: check for check in checks}
     for chosen in sys.argv[1:] or by_name:
         by_name[chosen]()

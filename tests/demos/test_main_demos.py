@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 from PIL import Image
+from references import LSHAPE_ENERGY
 
 ROOT = Path(__file__).parents[2]
 HEAT, BURGERS, LSHAPE = (
@@ -27,8 +28,6 @@ BURGERS_TABLE = {
     (0.2, 0.4): (0.58256, 0.32871),
     (0.4, 0.4): (0.76048, 0.32713),
 }
-# On uniform triangles with h = 1/32, which the demo's mesh only approaches.
-LSHAPE_ENERGY = 0.00626079
 
 
 def summary(run):
@@ -77,7 +76,7 @@ def test_lshape_on_four_ranks_without_a_display(mpirun, tmp_path, monkeypatch):
     found = summary(run)
     assert (found["time"], found["ranks"]) == (2, 4)
     assert found["steps"] <= 40
-    assert found["kinetic energy"] == pytest.approx(LSHAPE_ENERGY, rel=0.005)
+    assert found["kinetic energy"] == pytest.approx(LSHAPE_ENERGY["lshape.msh"], rel=1e-4)
     assert result.stdout.count("kinetic energy") == 1
     assert "t = 2 of 2" in result.stderr
     assert len(frame_times(run / "pressure.pvd")) == 5

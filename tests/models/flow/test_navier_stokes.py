@@ -16,6 +16,7 @@ from flow_problems import (
     solved_errors,
     taylor_green,
 )
+from references import LSHAPE_ENERGY
 
 import fe_resum as fr
 
@@ -27,7 +28,7 @@ both = pytest.mark.parametrize("projection", PROJECTIONS)
 def test_lshape_energy_and_cost(projection, slack):
     flow, u = lshape(32, projection=projection, rtol=1e-7)
     flow.solve(2.0)
-    assert energy(u) == pytest.approx(0.00626079, abs=slack)
+    assert energy(u) == pytest.approx(LSHAPE_ENERGY["h = 1/32"], abs=slack)
     assert flow.stats.solves <= 900
     tight, reference = lshape(32, projection=projection, rtol=1e-10)
     tight.solve(2.0)
