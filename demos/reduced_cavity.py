@@ -25,7 +25,8 @@ class Cavity:
         V = fem.functionspace(domain, ("Lagrange", 2, (2,)))
         self.u = u = fem.Function(V, name="velocity")
         p = fem.Function(fem.functionspace(domain, ("Lagrange", 1)))
-        self.t, nu = fem.Constant(domain, 0.0), fem.Constant(domain, 1 / reynolds)
+        self.t = fem.Constant(domain, 0.0)
+        self.nu = nu = fem.Constant(domain, 1 / reynolds)
         lid = fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[1], 1))
         walls = fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[0] * (1 - x[0]) * x[1], 0))
         self.bcs = [fr.dirichletbc((1, 0), lid, V), fr.dirichletbc((0, 0), walls, V)]
@@ -43,21 +44,21 @@ class Cavity:
         )
 
 
-def errors(model: Any, amplitudes: np.ndarray, snapshots: list[fem.Function]) -> np.ndarray:
-    """The relative L2 distance of the field with each column's amplitudes from its snapshot."""
-    reduced, full = snapshots[0].copy(), snapshots[0].copy()
+def errors(model: Any, amplitudes: np.ndarray, states: list[fem.Function]) -> np.ndarray:
+    """The relative L2 distance of the field with each column's amplitudes from its state."""
+    reduced, full = states[0].copy(), states[0].copy()
     forms = [fem.form(inner(field, field) * dx) for field in (reduced - full, full)]
     squares = []
-    for column, snapshot in zip(amplitudes.T, snapshots, strict=True):
+    for column, state in zip(amplitudes.T, states, strict=True):
         model.reconstruct(column, reduced)
-        full.x.array[:] = snapshot.x.array
+        full.x.array[:] = state.x.array
         squares.append([common.COMM.allreduce(fem.assemble_scalar(form)) for form in forms])
     return np.sqrt(np.divide(*np.transpose(squares)))
 
 
 def main() -> None:
-    """Runs the full flow, then the reduced model from its first snapshot."""
-    parser = common.Parser(__doc__, end=20.0, frames=100)
+    """Runs the full flow, builds the model on every other frame, and measures it on the rest."""
+    parser = common.Parser(__doc__, end=20.0, frames=200)
     parser.add_argument("--cells", type=common.count, default=24, help="cells along each side")
     parser.add_argument("--reynolds", type=common.positive, default=400.0, help="Reynolds number")
     parser.add_argument("--modes", type=common.count, default=10, help="modes to keep")
@@ -67,14 +68,15 @@ def main() -> None:
     run = common.Run(options, cavity.flow, cavity.t, [cavity.u])
     # The first instant, with its sheet of vorticity under the lid, would take a mode of its own.
     taken = {time: cavity.u.copy() for time in run if time > 0}
-    times, snapshots = list(taken), list(taken.values())
+    times, states = list(taken)[1:], list(taken.values())[1:]
+    snapshots, unseen = states[::2], states[1::2]
 
     model = cavity.reduced(snapshots, options.modes)
     start = model.project(snapshots[0])
     solution = solve_ivp(
         model.rate, (times[0], times[-1]), start, fr.SeriesSolver, dense_output=True, rtol=1e-8
     )
-    distances = errors(model, solution.sol(times), snapshots)
+    distances = errors(model, solution.sol(times[1::2]), unseen)
     results = {
         "energy left out": model.energies[options.modes :].sum() / model.energies.sum(),
         "reduced steps": len(solution.t) - 1,

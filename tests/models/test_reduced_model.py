@@ -38,6 +38,23 @@ class Burgers:
             snapshot.x.array[self.left] = 0.5
         return snapshots
 
+    def solved(self, end):
+        """The full system with a weight of 1, from the present `u`, by DOLFINx and SciPy alone."""
+        u, v, start = self.u, self.v, self.u.x.array.copy()
+        load = fem.form(((1 - u * u.dx(0)) * v - 0.05 * u.dx(0) * v.dx(0)) * dx)
+        free = np.setdiff1d(np.arange(len(start)), self.left)
+
+        def rate(t, y):
+            u.x.array[free] = y
+            return np.linalg.solve(
+                self.mass[np.ix_(free, free)], fem.assemble_vector(load).array[free]
+            )
+
+        start[free] = solve_ivp(rate, (0, end), start[free], "DOP853", rtol=1e-12, atol=1e-12).y[
+            :, -1
+        ]
+        return start
+
     def model(self, snapshots, modes):
         return fr.ReducedModel(self.F, self.u, self.t, self.bcs, snapshots=snapshots, modes=modes)
 
@@ -62,9 +79,8 @@ def test_with_every_mode_it_is_the_full_model(weight):
     problem.u.interpolate(lambda x: 0.5 + np.sin(3 * x[0]))
     start = model.project(problem.u)
     reduced = solve_ivp(model.rate, (0, weight), start, fr.SeriesSolver, rtol=1e-10, atol=1e-12)
-    fr.Stepper(problem.F, problem.u, problem.t, problem.bcs, rtol=1e-10).solve(weight)
     found = model.reconstruct(reduced.y[:, -1], fem.Function(problem.V))
-    assert found.x.array == pytest.approx(problem.u.x.array, abs=1e-8)
+    assert found.x.array == pytest.approx(problem.solved(1.0), abs=1e-8)
 
 
 @pytest.mark.parametrize(
@@ -102,7 +118,7 @@ def test_bad_snapshots_are_refused():
 
 
 def test_the_reduced_cavity_follows_the_full_one_on_any_ranks(mpirun, tmp_path):
-    options = "--cells 6 --reynolds 100 --end 4 --frames 20 --modes 6 --output out --no-picture"
+    options = "--cells 6 --reynolds 100 --end 4 --frames 40 --modes 6 --output out --no-picture"
     errors = []
     for ranks in (1, 2):
         mpirun(ranks, DEMO, *options.split())
