@@ -1,7 +1,5 @@
 """Values of a Function at points, on every rank."""
 
-from typing import Any
-
 import basix
 import numpy as np
 from dolfinx import fem, geometry
@@ -13,6 +11,7 @@ from fe_resum.parallel import on_any_rank, raised_together
 
 # How far outside a cell a point may be, in cell sizes. Curved cells only approach the true curve.
 _STRAIGHT_SLACK, _CURVED_SLACK = 1e-8, 2e-3
+_BULGE = 0.1  # in cell sizes; a curved edge reaches beyond the box around its nodes
 
 
 class Probe:
@@ -37,7 +36,7 @@ class Probe:
         self._points[:, : given.shape[-1]] = given.reshape(-1, given.shape[-1])
         self._locate()
 
-    def __call__(self) -> Any:
+    def __call__(self) -> float | np.ndarray:
         """An array that is the same on every rank, or a float for one scalar value."""
         mesh = self._mesh
         if on_any_rank(mesh.comm, (mesh.geometry.x[self._nodes] != self._node_positions).any()):
@@ -92,8 +91,7 @@ def _nearest_cells(mesh: Mesh, points: np.ndarray) -> tuple[np.ndarray, np.ndarr
     dimension, cell_map = mesh.topology.dim, mesh.geometry.cmaps[0]
     nodes = mesh.geometry.dofmaps[0][: mesh.topology.index_map(dimension).size_local]
     sizes = np.ptp(mesh.geometry.x[nodes], axis=1).max(axis=1)
-    # A curved edge bulges beyond the box around its nodes.
-    padding = sizes.max(initial=0.0) * (0.1 if cell_map.degree > 1 else _STRAIGHT_SLACK)
+    padding = sizes.max(initial=0.0) * (_BULGE if cell_map.degree > 1 else _STRAIGHT_SLACK)
     tree = geometry.bb_tree(mesh, dimension, padding=padding)
     candidates = geometry.compute_collisions_points(tree, points)
 

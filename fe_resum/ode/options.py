@@ -4,16 +4,22 @@ import math
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from fe_resum.errors import OptionError
 from fe_resum.numerics.norm import Norm, Tolerance
+from fe_resum.ode.tracing.linear import Sparse
 
 _TINY = sys.float_info.min
+# Without atol, a zero entry is held to this share of the others' scale, or a zero state to this
+# scale: far below rounding, yet its weight can be squared.
+_ZERO_ENTRY_SCALE, _ZERO_STATE_SCALE = 1e-20, 1e-30
+_LEAST_SCALE = 1e-300  # its inverse is still a number
+_SINGULAR = 1e-3  # a solve that errs this much has a matrix that only rounding keeps regular
 
 
 class _PlainNorm(Norm):
@@ -42,7 +48,7 @@ class _CappedTolerance(Tolerance):
         return np.array(error / allowed if math.isfinite(error + size) else math.inf)
 
 
-def checked_atol(atol: Any, size: int) -> np.ndarray:
+def checked_atol(atol: ArrayLike, size: int) -> np.ndarray:
     """One absolute tolerance for each entry."""
     values = np.asarray(atol)
     if (
@@ -65,7 +71,8 @@ def entrywise_tolerance(rtol: float, atol: np.ndarray) -> Callable[[np.ndarray],
     def tolerance(state: np.ndarray) -> Tolerance:
         scales = atol + rtol * np.abs(state)
         if not positive:  # an entry that is exactly zero has no relative error
-            scales = np.where(scales > 0, scales, 1e-20 * scales.max() or 1e-30).clip(1e-300)
+            floor = _ZERO_ENTRY_SCALE * scales.max() or _ZERO_STATE_SCALE
+            scales = np.where(scales > 0, scales, floor).clip(_LEAST_SCALE)
         weights = root / scales
         weighted = weights * state
         size = float(weighted @ weighted) ** 0.5
@@ -82,9 +89,9 @@ def euclidean_tolerance(rtol: float, atol: np.ndarray) -> Callable[[np.ndarray],
     return lambda state: tolerance
 
 
-def factorised(mass: Any, size: int) -> Callable[[np.ndarray], np.ndarray]:
+def factorised(mass: ArrayLike | Sparse, size: int) -> Callable[[np.ndarray], np.ndarray]:
     """The solver of a constant mass matrix."""
-    matrix = mass if sparse.issparse(mass) else np.asarray(mass)
+    matrix: np.ndarray | Sparse = mass if sparse.issparse(mass) else np.asarray(mass)
     if matrix.shape != (size, size) or matrix.dtype.kind not in "iuf":
         raise OptionError(
             f"mass must be a constant real matrix of shape {(size, size)}, dense or sparse; got "
@@ -102,6 +109,6 @@ def factorised(mass: Any, size: int) -> Callable[[np.ndarray], np.ndarray]:
     except RuntimeError as error:
         raise singular from error
     probe = np.random.default_rng(0).standard_normal(size)
-    if not np.abs(solve(matrix @ probe) - probe).max() < 1e-3:
+    if not np.abs(solve(matrix @ probe) - probe).max() < _SINGULAR:
         raise singular
     return solve

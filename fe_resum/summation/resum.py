@@ -3,16 +3,22 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fe_resum.errors import OptionError
 from fe_resum.numerics.norm import Norm, Tolerance
 from fe_resum.summation.bare_pade import Rational, closed_form, pade
 from fe_resum.summation.borel.summation import Borel
 from fe_resum.summation.choice import SUMMATIONS, choose_summation
-from fe_resum.summation.coefficients import checked_terms, largest_entries, levelling, rescaled
+from fe_resum.summation.coefficients import (
+    Coefficients,
+    checked_terms,
+    largest_entries,
+    levelling,
+    rescaled,
+)
 from fe_resum.summation.factorial import Factorial
 from fe_resum.summation.meijer.summation import Meijer
 from fe_resum.summation.pade import PadeSum
@@ -23,9 +29,10 @@ from fe_resum.summation.taylor import TaylorSum
 _Evaluator = Callable[[np.ndarray, int], np.ndarray]
 
 _MOST_TERMS = 121  # beyond, factorials and Stirling numbers leave double precision
+_STEERING_RTOL = 1e-6  # only steers the factorial series' choice of spacing
 
 
-def resum(coefficients: Any, summation: str | Summation = "borel") -> "Resummed":
+def resum(coefficients: Coefficients, summation: str | Summation = "borel") -> "Resummed":
     """The function behind the power series `sum(coefficients[k] * t**k)`, which may diverge.
 
     Args:
@@ -54,7 +61,7 @@ class Resummed:
         self._dtype = np.dtype(complex) if turned else terms.dtype
         self._forward = _evaluators(self._terms, summation)
 
-    def __call__(self, t: Any, derivative: int = 0) -> Any:
+    def __call__(self, t: ArrayLike, derivative: int = 0) -> np.ndarray | np.inexact:
         """The sum, or its first or second derivative, shaped like `t` then like a coefficient."""
         if derivative not in (0, 1, 2):
             raise OptionError(f"derivative must be 0, 1 or 2, not {derivative!r}.")
@@ -74,7 +81,7 @@ class Resummed:
         return _evaluators(self._terms * signs[:, np.newaxis], self._summation)
 
 
-def _checked_times(t: Any) -> np.ndarray:
+def _checked_times(t: ArrayLike) -> np.ndarray:
     try:
         if not np.iscomplexobj(t) and np.isfinite(times := np.asarray(t, dtype=float)).all():
             return times
@@ -116,8 +123,7 @@ def _as_in_a_step(terms: np.ndarray, summation: Summation) -> _Evaluator:
             summation = replace(summation, spacing=summation.spacing * unit)
     elif isinstance(summation, Meijer):
         summation = summation._bare_sum
-    # The tolerance only steers the factorial series' choice of spacing.
-    total = summation(terms, Tolerance(Norm(np.ones(terms.shape[1])), 1e-6, 0.0))
+    total = summation(terms, Tolerance(Norm(np.ones(terms.shape[1])), _STEERING_RTOL, 0.0))
 
     def evaluate(t: np.ndarray, derivative: int) -> np.ndarray:
         values = np.array([total(time / unit, derivative) for time in t])

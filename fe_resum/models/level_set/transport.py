@@ -1,18 +1,22 @@
 """The transport equation on continuous elements, stabilised by a penalty on gradient jumps."""
 
-from typing import Any
-
 import numpy as np
 import ufl
 from dolfinx import fem
 from ufl import avg, dot, grad, jump
+from ufl.classes import Expr
 
+from fe_resum.assembly.form_matrix import CompilerFlags
 from fe_resum.errors import OptionError
-from fe_resum.forms.expressions import contains
+from fe_resum.forms.expressions import Given, contains
 from fe_resum.forms.time_derivative import Dt
 
 _PENALTY = 0.04
 _LEAK = 0.02  # of the greatest speed; walls that are only nearly streamlines leak about this much
+# Rescaling changes the form's data, so it waits until the speed has changed by these factors.
+_FASTER, _SLOWER = 1.5, 0.5
+_AT_REST = 1e-100  # a lower speed gives no scale for the penalty
+_TINY = 1e-300  # stands in for the boundary size of a cell that has no boundary
 
 
 class Transport:
@@ -30,9 +34,9 @@ class Transport:
         self,
         phi: fem.Function,
         t: fem.Constant,
-        velocity: Any,
-        inflow: Any,
-        jit_options: dict[str, Any] | None,
+        velocity: Given,
+        inflow: Given | None,
+        jit_options: CompilerFlags | None,
     ) -> None:
         space = phi.function_space
         self._mesh = mesh = space.mesh
@@ -68,12 +72,12 @@ class Transport:
     def follow_velocity(self) -> None:
         """Rescales the penalty if the speed has changed; refuses unforeseen inflow. Collective."""
         sums = fem.assemble_vector(self._survey).array.reshape(-1, 4)
-        means = sums[:, 1::2] / np.maximum(sums[:, ::2], 1e-300)
+        means = sums[:, 1::2] / np.maximum(sums[:, ::2], _TINY)
         square, entering = np.max(self._mesh.comm.allgather(means.max(axis=0, initial=0)), axis=0)
         speed, slowness = float(np.sqrt(square)), float(self.slowness.value)
-        outdated = not slowness or speed * slowness > 1.5
-        if 1e-100 < speed < np.inf and (
-            outdated or (speed * slowness < 0.5 and not self._unsteady)
+        outdated = not slowness or speed * slowness > _FASTER
+        if _AT_REST < speed < np.inf and (
+            outdated or (speed * slowness < _SLOWER and not self._unsteady)
         ):
             self.slowness.value = 1 / speed
         if entering > _LEAK * speed:
@@ -83,13 +87,15 @@ class Transport:
             )
 
 
-def _checked(value: Any, shape: tuple[int, ...], name: str) -> Any:
+def _checked(value: Given, shape: tuple[int, ...], name: str) -> Expr:
     try:
-        listed = isinstance(value, list | tuple | np.ndarray)
-        value = ufl.as_vector([*map(ufl.as_ufl, value)]) if listed else ufl.as_ufl(value)
+        if isinstance(value, list | tuple | np.ndarray):
+            expression = ufl.as_vector([*map(ufl.as_ufl, value)])
+        else:
+            expression = ufl.as_ufl(value)
     except (TypeError, ValueError):
-        value = None
-    if getattr(value, "ufl_shape", None) != shape:
+        expression = None
+    if getattr(expression, "ufl_shape", None) != shape:
         kind = f"a vector of {shape[0]} numbers" if shape else "a number"
         raise OptionError(f"{name} must be {kind}, a Function or UFL of that shape.")
-    return value
+    return expression

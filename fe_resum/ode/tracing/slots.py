@@ -5,12 +5,14 @@ the slots and cost nothing at run time; a node is made only when arithmetic need
 """
 
 import hashlib
+from collections.abc import Hashable
 
 import numpy as np
 
 from fe_resum.jets.graph import Graph, Node, evaluate
 
 _ENTRY_BITS = 32
+_SPARSE_USE = 4  # where under a quarter of a node is used, gathering that beats copying it all
 
 
 class Slots:
@@ -23,7 +25,7 @@ class Slots:
 
     def __init__(self) -> None:
         self.graph = Graph()
-        self.constants: dict[bytes, np.ndarray] = {}
+        self.constants: dict[Hashable, np.ndarray] = {}
         self.traces_new_arrays = False
         self._owners = [self.graph.zero]
         self._numbers = {self.graph.zero: 0}
@@ -55,7 +57,7 @@ class Slots:
         result = np.empty(slots.shape)
         numbers, entries = np.divmod(slots, 1 << _ENTRY_BITS)
         owners = self.owners(slots)
-        for node, value in zip(owners, evaluate(owners, self.constants.get), strict=True):
+        for node, value in zip(owners, evaluate(owners, self.constants.__getitem__), strict=True):
             chosen = numbers == self._numbers[node]
             result[chosen] = np.ravel(value)[entries[chosen]]
         return result
@@ -81,7 +83,7 @@ class Slots:
         parts, start = [], 0
         for node in owners:
             chosen = numbers == self._numbers[node]
-            if 4 * chosen.sum() < node.size:
+            if _SPARSE_USE * chosen.sum() < node.size:
                 node = self._full_size(flat[chosen])
                 entries[chosen] = np.arange(node.size)
             entries[chosen] += start

@@ -1,6 +1,7 @@
 """Meijer-G summation, of each entry or of orthogonalised terms (Tayeh 2022, section 1.4)."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import islice
 
 import numpy as np
@@ -8,11 +9,14 @@ from scipy.linalg import solve_triangular
 
 from fe_resum.errors import OptionError
 from fe_resum.numerics.norm import Norm, Tolerance
+from fe_resum.numerics.rounding import FEW_OPERATIONS, LONG_SUM
 from fe_resum.summation.meijer.hypergeometric import Effort, MeijerSeries
-from fe_resum.summation.search import search_reach
+from fe_resum.summation.search import extrapolated, search_reach
 from fe_resum.summation.weighted import WeightedSum
 
-_DEPENDENT = 1e-14  # a term this close to the span of those before it adds no direction
+_DEPENDENT = LONG_SUM  # a term this close to the span of those before it adds no direction
+_ACCURACY = 1e-2  # of the tolerance, so that an approximant's own error stays out of the estimate
+_MOST_PARAMETERS = 3  # in a step; mpmath is slow with more
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,11 +35,13 @@ class Meijer:
             raise OptionError(f"vector must be True, False or None, not {self.vector!r}.")
 
     def __call__(self, terms: np.ndarray, tolerance: Tolerance) -> "EntrySum | VectorSum":
-        accuracy = max(1e-2 * tolerance.rtol, 1e-14)
+        accuracy = max(_ACCURACY * tolerance.rtol, LONG_SUM)
         # A step gains too little from a slow G function; lowering the order is far cheaper.
         if self._is_vector(terms, tolerance.norm):
             return VectorSum(terms, tolerance, Effort(accuracy, parameters=0))
-        return EntrySum(terms, tolerance, Effort(accuracy, parameters=3, crosses_cuts=False))
+        return EntrySum(
+            terms, tolerance, Effort(accuracy, parameters=_MOST_PARAMETERS, crosses_cuts=False)
+        )
 
     def _bare_sum(self, terms: np.ndarray, tolerance: Tolerance) -> "EntrySum | VectorSum":
         kind = VectorSum if self._is_vector(terms, tolerance.norm) else EntrySum
@@ -75,7 +81,7 @@ class EntrySum:
         return self.tolerance.excess(errors, sizes)
 
     def reach(self, limit: float) -> float:
-        return search_reach(self.excess, limit, max(len(self.terms) - 2, 2))
+        return search_reach(self.excess, limit, partial(extrapolated, max(len(self.terms) - 2, 2)))
 
 
 class VectorSum(WeightedSum):
@@ -85,7 +91,7 @@ class VectorSum(WeightedSum):
         super().__init__(terms, tolerance)
         sizes = self._term_sizes
         leading = sizes[np.arange(len(sizes)), (sizes > 0).argmax(axis=1)]
-        scales = 1 / np.maximum(tolerance.allowed(leading), 1e-14 * leading.max())
+        scales = 1 / np.maximum(tolerance.allowed(leading), LONG_SUM * leading.max())
         scales /= scales.max()
         columns = (self.factors * scales[:, np.newaxis, np.newaxis]).reshape(-1, len(terms))
         coordinates, self._pivots = _orthogonalise(columns)
@@ -103,7 +109,7 @@ class VectorSum(WeightedSum):
         return self._weights_of([best - rough for best, rough in pairs])[np.newaxis]
 
     def reach(self, limit: float) -> float:
-        return search_reach(self.excess, limit, max(len(self.terms) - 2, 2))
+        return search_reach(self.excess, limit, partial(extrapolated, max(len(self.terms) - 2, 2)))
 
     def _weights_of(self, coordinates: list[np.ndarray]) -> np.ndarray:
         weights = np.zeros((len(coordinates), len(self.terms)), dtype=self.terms.dtype)
@@ -125,7 +131,7 @@ def _orthogonalise(columns: np.ndarray) -> tuple[np.ndarray, list[int]]:
             along = basis.conj() @ rest
             coordinates[:, k] += along
             rest = rest - along @ basis
-        coordinates[np.abs(coordinates[:, k]) < 1e-15 * size, k] = 0
+        coordinates[np.abs(coordinates[:, k]) < FEW_OPERATIONS * size, k] = 0
         if (left := np.linalg.norm(rest)) > _DEPENDENT * size:
             basis[len(pivots)], coordinates[len(pivots), k] = rest / left, left
             pivots.append(k)
