@@ -8,8 +8,6 @@ import numpy as np
 import scipy.sparse
 from petsc4py import PETSc
 
-from fe_resum.parallel import on_any_rank
-
 
 class Matrix:
     """A distributed matrix without stored zeros. Arrays hold a rank's owned entries.
@@ -63,6 +61,31 @@ class Matrix:
         return Matrix(rows + ones, len(fixed), self.comm)
 
 
+class RefillableMatrix(Matrix):
+    """A square matrix whose values are replaced, and which therefore does store zeros."""
+
+    def __init__(self, rows: scipy.sparse.csr_array, comm: MPI.Comm) -> None:
+        ones = scipy.sparse.csr_array((np.ones(rows.nnz), rows.indices, rows.indptr), rows.shape)
+        super().__init__(ones, rows.shape[0], comm)
+        self._pattern = [a.astype(PETSc.IntType, copy=False) for a in (rows.indptr, rows.indices)]
+        # Several times faster than row by row, but only recent versions of petsc4py have it.
+        self._by_coordinates = hasattr(self.petsc, "setValuesCOO")
+        if self._by_coordinates:
+            owned = np.arange(*self.petsc.getOwnershipRange(), dtype=PETSc.IntType)
+            # PETSc may overwrite the arrays that it is given.
+            self.petsc.setPreallocationCOO(
+                np.repeat(owned, np.diff(rows.indptr)), self._pattern[1].copy()
+            )
+
+    def refill(self, values: np.ndarray) -> None:
+        """Takes values in the order of the rows' data. Collective."""
+        if self._by_coordinates:
+            self.petsc.setValuesCOO(values, PETSc.InsertMode.INSERT_VALUES)
+        else:
+            self.petsc.setValuesCSR(*self._pattern, values)
+            self.petsc.assemble()
+
+
 def summed(parts: Sequence[scipy.sparse.csr_array], comm: MPI.Comm) -> Matrix:
     """The square matrix whose rows are the sum of the parts."""
     return Matrix(sum(parts[1:], parts[0]), parts[0].shape[0], comm)
@@ -74,34 +97,3 @@ def rows_of(matrix: PETSc.Mat) -> scipy.sparse.csr_array:
     rows = scipy.sparse.csr_array((values, columns, starts), (len(starts) - 1, matrix.getSize()[1]))
     rows.eliminate_zeros()
     return rows
-
-
-def shared_components(
-    rows: scipy.sparse.csr_array, comm: MPI.Comm
-) -> tuple[scipy.sparse.csr_array, int]:
-    """The one matrix that acts on each of 2 or 3 interleaved components, or all rows and 1.
-
-    Collective.
-    """
-    for count in (3, 2):
-        scalar = _scalar_part(rows, count)
-        if not on_any_rank(comm, scalar is None):
-            return scalar, count
-    return rows, 1
-
-
-def _scalar_part(rows: scipy.sparse.csr_array, count: int) -> scipy.sparse.csr_array | None:
-    height, width = rows.shape
-    if height % count or width % count:
-        return None
-    parts = []
-    for component in range(count):
-        part = rows[component::count]
-        if (part.indices % count != component).any():
-            return None
-        arrays = part.data, part.indices // count, part.indptr
-        parts.append(scipy.sparse.csr_array(arrays, (height // count, width // count)))
-    # Ranks' contributions to an entry are added in no fixed order.
-    rounding = 4 * np.finfo(float).eps * abs(parts[0]).sum(axis=1)
-    alike = all((abs(part - parts[0]).sum(axis=1) <= rounding).all() for part in parts[1:])
-    return parts[0] if alike else None

@@ -9,6 +9,10 @@ from fe_resum.linalg.matrix import Matrix
 
 # Interpolation leaves a small net flux, as does a sliding wall that ends in a corner.
 _NORMAL_SLACK, _TANGENTIAL_SLACK = 2e-3, 3e-2
+# A dof's flux below this share of its reach is what cancellation leaves.
+_NO_FLUX = 1e-8
+# The share of the greatest slack so far that is always allowed.
+_REMEMBERED_SLACK = 1e-6
 
 
 class FreeConstant:
@@ -61,9 +65,9 @@ class FluxBalance:
         self._rows = rows
         self._flux = divergence.transposed_product(rows)[fixed]
         reach = self._magnitude.transposed_product(rows)[fixed]
-        along_wall = np.abs(self._flux) < 1e-8 * reach
+        along_wall = np.abs(self._flux) < _NO_FLUX * reach
         self._sliding_slack = _TANGENTIAL_SLACK * reach * along_wall
-        self._slack = _NORMAL_SLACK * np.abs(self._flux) + 1e-8 * reach
+        self._slack = _NORMAL_SLACK * np.abs(self._flux) + _NO_FLUX * reach
         self._size = len(fixed)
 
     def check(self, velocity: np.ndarray, time: float, sources: np.ndarray | None = None) -> None:
@@ -75,7 +79,7 @@ class FluxBalance:
         net, slack = np.sum(self._comm.allgather(local), axis=0)
         # Data that pass through zero are all rounding error, so earlier sizes count too.
         self._greatest_slack = max(self._greatest_slack, slack)
-        excess = abs(net) - max(slack, 1e-6 * self._greatest_slack)
+        excess = abs(net) - max(slack, _REMEMBERED_SLACK * self._greatest_slack)
         if excess > 0 and excess > self._corner_leak(values):
             raise OptionError(
                 f"The domain is closed, but inflow and outflow differ by {abs(net):.3g} at or "

@@ -1,32 +1,25 @@
 """Factorises a matrix once, by a method chosen from its size and the number of ranks."""
 
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import partial
 from time import perf_counter
-from typing import Any, Literal
+from typing import TYPE_CHECKING
 
 import numpy as np
 from petsc4py import PETSc
-from scipy.sparse.csgraph import connected_components
 
-from fe_resum.errors import OptionError, StepFailure
-from fe_resum.linalg.ldu.ordering import LARGEST_CELL_BLOCK
+from fe_resum.errors import OptionError
+from fe_resum.linalg.checks import solves_to_rounding
+from fe_resum.linalg.choice import Kind, Method, candidates
 from fe_resum.linalg.ldu.solver import DirectSolver, TooLarge
 from fe_resum.linalg.matrix import Matrix
-from fe_resum.linalg.petsc_solver import PetscSolver
+from fe_resum.linalg.petsc_solver import PetscOptions, PetscSolver
+from fe_resum.linalg.structure import Structure
+from fe_resum.linalg.work import of_first_factorisation
 from fe_resum.numerics.statistics import Statistics
-from fe_resum.parallel import greatest, on_any_rank
+from fe_resum.parallel import on_any_rank
 
-Kind = Literal["mass", "laplace", "general"]
-type PetscOptions = dict[str, str | float | None]
-
-_LARGEST_REDUNDANT = 40_000
-# By dimension. Factors solve faster than iterations at every size; their set-up sets the limits.
-_MOST_NODES_PER_RANK = {1: np.inf, 2: 3_000_000, 3: 100_000}
-_LARGEST_MUMPS = {1: np.inf, 2: 3_000_000, 3: 200_000}
-_FORWARD_ERROR, _BACKWARD_ERROR = 1e-5, 1e-11
-_TIGHT = {"ksp_rtol": 1e-13, "ksp_atol": 1e-300}
+if TYPE_CHECKING:
+    from dolfinx.fem import Function
 
 
 class UnsolvableMatrix(Exception):
@@ -37,14 +30,14 @@ class UnsolvableMatrix(Exception):
 class SolverSettings:
     """The user's options, and what else all of a stepper's solvers share."""
 
-    options: dict[str, Any] | None
+    options: PetscOptions | None
     prefix: str
     dimension: int
     stats: Statistics
 
 
 def solver_settings(
-    u: Any, options: dict[str, Any] | None, prefix: str, stats: Statistics
+    u: "Function", options: PetscOptions | None, prefix: str, stats: Statistics
 ) -> SolverSettings:
     """The settings for a new stepper of an unknown. Collective."""
     if not isinstance(options, dict | None) or not isinstance(prefix, str):
@@ -66,6 +59,8 @@ class LinearSolver:
 
     Attributes:
         method: The one that was chosen.
+        solve_work: A solve's cost in nanoseconds, estimated from counts; the same on all ranks.
+        factorisation_work: Likewise for making this solver, with its analysis and its test.
     """
 
     def __init__(
@@ -74,14 +69,19 @@ class LinearSolver:
         self._stats = settings.stats
         if on_any_rank(matrix.comm, not np.isfinite(matrix.petsc.norm())):
             raise UnsolvableMatrix("has entries that are not finite")
-        for make in _methods(matrix, kind, settings, settings.prefix + name):
+        structure, prefix = Structure(matrix, matrix.rows()), settings.prefix + name
+        for candidate in candidates(structure, kind, settings.options, prefix, settings.dimension):
             try:
-                self.method = make()
+                self.method: Method = candidate.factorised(structure)
             except TooLarge:
                 continue
             self._stats.factorizations += 1
-            trusted = isinstance(self.method, PetscSolver) and self.method.is_iterative
-            if (trusted and settings.options) or _passes_test(self.method, matrix):
+            if isinstance(self.method, DirectSolver):
+                self.method.freeze()
+            if is_trusted(self.method, settings) or solves_to_rounding(self.method, matrix):
+                work = self.method.work()
+                self.solve_work = work.solve
+                self.factorisation_work = of_first_factorisation(work, structure.most_entries)
                 return
             del self.method
         raise UnsolvableMatrix("is singular")
@@ -94,70 +94,6 @@ class LinearSolver:
         return solution
 
 
-def _methods(
-    matrix: Matrix, kind: Kind, settings: SolverSettings, prefix: str
-) -> Iterator[Callable[[], DirectSolver | PetscSolver]]:
-    """Methods to try, the fastest first."""
-    comm, size = matrix.comm, matrix.petsc.getSize()[0]
-    with_options = partial(partial, PetscSolver, matrix, prefix)
-    if settings.options or _has_command_line_method(prefix):
-        yield with_options(_TIGHT | (settings.options or {}))
-        return
-    symmetric, cellwise = _symmetry_and_cellwise(matrix)
-    full_diagonal = not on_any_rank(comm, not matrix.petsc.getDiagonal().array.all())
-    definite = kind != "general" and full_diagonal and symmetric
-    limit = _MOST_NODES_PER_RANK[settings.dimension] if definite and not cellwise else np.inf
-    for patience in (0.5,) if full_diagonal else (0.5, 1.0):
-        yield partial(DirectSolver, matrix, symmetric=symmetric, patience=patience, limit=limit)
-
-    gradients = _TIGHT | {"ksp_type": "cg", "ksp_max_it": 1000}
-    if definite and size > _LARGEST_REDUNDANT and kind == "mass":
-        # Cut into ranks' blocks, incomplete factors no longer pay.
-        for preconditioner in ["icc", "jacobi"] if comm.size == 1 else ["jacobi"]:
-            yield with_options(gradients | {"pc_type": preconditioner})
-    elif definite and size > _LARGEST_MUMPS[settings.dimension]:
-        yield with_options(gradients | {"pc_type": "gamg"})
-
-    pivoting = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
-    for method in [pivoting | {"pc_type": "cholesky"}, pivoting] if definite else [pivoting]:
-        if comm.size > 1 and size <= _LARGEST_REDUNDANT:
-            method = {"pc_type": "redundant"} | {f"redundant_{k}": v for k, v in method.items()}
-        yield with_options({"ksp_type": "preonly"} | method)
-
-
-def _has_command_line_method(prefix: str) -> bool:
-    return any(PETSc.Options(prefix).hasName(key) for key in ("ksp_type", "pc_type"))
-
-
-def _symmetry_and_cellwise(matrix: Matrix) -> tuple[bool, bool]:
-    """Whether the matrix is symmetric, and whether it falls apart into small blocks."""
-    rows, (first, end) = matrix.rows(), matrix.petsc.getOwnershipRange()
-    vector = np.random.default_rng(matrix.comm.rank).uniform(1, 2, end - first)
-    transposed = matrix.transposed_product(vector)
-    uneven = (np.abs(matrix @ vector - transposed) > 1e-13 * abs(rows).sum(axis=1)).any()
-    block = rows if matrix.comm.size == 1 else rows[:, first:end]
-    count, parts = connected_components(block, connection="strong")
-    # In unlike units, one field's hold on another can be as small as rounding error.
-    one_way = count != connected_components(block, return_labels=False)
-    large = np.bincount(parts).max(initial=0) > LARGEST_CELL_BLOCK or block.nnz < rows.nnz
-    return not on_any_rank(matrix.comm, uneven or one_way), not on_any_rank(matrix.comm, large)
-
-
-def _passes_test(method: DirectSolver | PetscSolver, matrix: Matrix) -> bool:
-    """Whether a known solution comes back: singular matrices often factorise."""
-    comm = matrix.comm
-    right_side = np.random.default_rng(comm.rank).uniform(1, 2, matrix.petsc.getLocalSize()[0])
-    try:
-        # The known solution is itself solved for, so its fields have their natural units.
-        known = method.solve(right_side).copy()
-        right_side = (matrix @ known).copy()
-        solution = method.solve(right_side)
-    except (PETSc.Error, StepFailure):
-        return False
-    with np.errstate(invalid="ignore", over="ignore"):
-        size = greatest(comm, np.abs(known))
-        good = np.abs(solution - known).max(initial=0.0) < _FORWARD_ERROR * size
-        if isinstance(method, DirectSolver):  # small pivots show in the residual
-            allowed = _BACKWARD_ERROR * (matrix.absolute() @ np.abs(known) + np.abs(right_side))
-            good &= (np.abs(matrix @ solution - right_side) <= allowed).all()
-    return not on_any_rank(comm, not good)
+def is_trusted(method: Method, settings: SolverSettings) -> bool:
+    """Whether the method is the user's own iteration, whose accuracy is theirs to choose."""
+    return bool(settings.options) and isinstance(method, PetscSolver) and method.is_iterative

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 
-from fe_resum.linalg import solver as linear_solver
+from fe_resum.linalg import choice
 from fe_resum.linalg.ldu import solver as direct_solver
 from fe_resum.linalg.ldu.solver import DirectSolver
 from fe_resum.linalg.matrix import Matrix
@@ -16,14 +16,19 @@ from fe_resum.numerics.statistics import Statistics
 COMM = MPI.COMM_WORLD
 
 
-def solved(dense, kind="general", *, block=1, options=None, dimension=2, right_side=None):
-    """The solver's method, once its solution has matched NumPy's. Rank 1 of 3 owns nothing."""
-    nodes = len(dense) // block
+def own_rows(size, block=1):
+    """This rank's share. Rank 1 of 3 owns nothing."""
+    nodes = size // block
     ends = block * np.array(
         {1: [0, nodes], 3: [0, nodes // 3, nodes // 3, nodes]}.get(COMM.size, [])
     )
     ends = ends if len(ends) else block * np.linspace(0, nodes, COMM.size + 1).astype(int)
-    own = slice(*ends[COMM.rank : COMM.rank + 2])
+    return slice(*ends[COMM.rank : COMM.rank + 2])
+
+
+def solved(dense, kind="general", *, block=1, options=None, dimension=2, right_side=None):
+    """The solver's method, once its solution has matched NumPy's."""
+    own = own_rows(len(dense), block)
     matrix = Matrix(scipy.sparse.csr_array(dense[own]), own.stop - own.start, COMM)
     solver = LinearSolver(matrix, kind, SolverSettings(options, "case_", dimension, Statistics()))
     for seed in range(2):
@@ -62,8 +67,8 @@ def check_random_patterns():
 
 def check_components_share_a_factor_only_if_alike():
     mass = grid_mass(12)
-    single = solved(mass, "mass")._factor.entries
-    assert solved(np.kron(mass, np.eye(3)), "mass", block=3)._factor.entries == single
+    single = solved(mass, "mass")._factor.counts.values
+    assert solved(np.kron(mass, np.eye(3)), "mass", block=3)._factor.counts.values == single
     solved(np.kron(mass, np.diag([1, 1 + 1e-7])), "mass", block=2)
     solved(np.kron(mass, [[1, 1e-7], [1e-7, 1]]), "mass", block=2)
 
@@ -101,17 +106,17 @@ def check_the_choice_by_size():
     mass = grid_mass(18)
     laplace = np.diag(mass.sum(axis=1) + 0.1) - mass
     with pytest.MonkeyPatch.context() as patch:
-        patch.setitem(linear_solver._MOST_NODES_PER_RANK, 3, 50)
-        patch.setattr(linear_solver, "_LARGEST_REDUNDANT", 50)
+        patch.setitem(choice._MOST_NODES_PER_RANK, 3, 50)
+        patch.setattr(choice, "_LARGEST_REDUNDANT", 50)
         assert isinstance(solved(mass, "mass", dimension=2), DirectSolver)
         wanted = "icc" if COMM.size == 1 else "jacobi"
         assert petsc_names(solved(mass, "mass", dimension=3)) == ("cg", wanted)
         assert petsc_names(solved(laplace, "laplace", dimension=3)) == ("preonly", "cholesky")
-        patch.setitem(linear_solver._LARGEST_MUMPS, 3, 50)
+        patch.setitem(choice._LARGEST_MUMPS, 3, 50)
         assert petsc_names(solved(laplace, "laplace", dimension=3)) == ("cg", "gamg")
         cellwise = solved(np.kron(np.eye(100), grid_mass(2)), "mass", block=4, dimension=3)
         assert isinstance(cellwise, DirectSolver)
-        assert cellwise._interface_factor is None
+        assert cellwise._interface is None
         if COMM.size > 1:
             patch.setattr(direct_solver, "_MOST_INTERFACE_ENTRIES", 10)
             assert petsc_names(solved(mass, "mass")) == ("cg", "jacobi")

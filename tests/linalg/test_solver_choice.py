@@ -32,7 +32,7 @@ def test_a_mass_factor_leaves_out_only_what_is_below_rounding():
         matrix = Matrix(rows, 4900, solver_cases.COMM)
         solver = LinearSolver(matrix, "mass", SolverSettings(None, "", 2, Statistics()))
         known = np.random.default_rng(0).uniform(1, 2, 4900)
-        return solver.method._factor.entries, np.abs(solver.solve(rows @ known) - known).max()
+        return solver.method._factor.counts.values, np.abs(solver.solve(rows @ known) - known).max()
 
     (few, error), (many, _) = factor(10.0), factor(2.0)
     assert few < 0.95 * many

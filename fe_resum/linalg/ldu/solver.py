@@ -1,16 +1,16 @@
 """Each rank eliminates its own unknowns, and all solve for the few that join the ranks."""
 
-from typing import Any
+from functools import partial
 
 from mpi4py import MPI
 
 import numpy as np
 import scipy.sparse
-from petsc4py import PETSc
 
 from fe_resum import native
 from fe_resum.linalg.ldu.factor import SparseFactor
-from fe_resum.linalg.matrix import Matrix, rows_of, shared_components
+from fe_resum.linalg.ldu.interface import Interface
+from fe_resum.linalg.work import Work, of_factor, slowest
 from fe_resum.parallel import on_any_rank
 
 # Every rank holds the whole interface, so beyond these sizes a distributed method is better.
@@ -25,33 +25,42 @@ class TooLarge(Exception):
 class DirectSolver:
     """Solves with at most one collective. It does not pivot, so the caller must test it.
 
+    Making it only analyses the pattern. `factorise` may then be called any number of times.
+
     Args:
-        matrix: Square.
-        symmetric: Whether half of it is enough.
+        rows: This rank's, of a square matrix, with global column numbers and typical values.
+        comm: The ranks.
+        components: How many interleaved components the same matrix acts on.
+        multipliers: Marks the rows that have no pivot of their own.
         patience: The share of its neighbours after which a multiplier is eliminated.
         limit: The most unknowns that a rank may have; components that share a factor count once.
     """
 
     def __init__(
-        self, matrix: Matrix, *, symmetric: bool, patience: float, limit: float = np.inf
+        self,
+        rows: scipy.sparse.csr_array,
+        comm: MPI.Comm,
+        *,
+        components: int,
+        multipliers: np.ndarray,
+        patience: float,
+        limit: float = np.inf,
     ) -> None:
-        self._comm = comm = matrix.comm
-        rows = matrix.rows()
+        self._comm = comm
         self._solution = np.zeros(rows.shape[0])
         self._solution_pointer = native.pointer(self._solution)
-        rows, components = shared_components(rows, comm)
-        size, first = rows.shape[0], matrix.petsc.getOwnershipRange()[0] // components
+        size = rows.shape[0] // components
         if on_any_rank(comm, size > limit):
             raise TooLarge
-        multipliers = rows.diagonal(first) == 0 if size else np.zeros(0, bool)
-        options: Any = {"symmetric": symmetric, "components": components, "patience": patience}
-        self._interface_factor: SparseFactor | None = None
+        first = sum(comm.allgather(size)[: comm.rank])
+        values, rows = rows.data, _first_component(_numbered(rows, 1), components)
+        multipliers = multipliers[::components]
+        analysed = partial(SparseFactor, components=components, patience=patience)
+        self._interface: Interface | None = None
         interface = _separator(rows, first, comm)
         if not len(interface):
             block = rows if comm.size == 1 else rows[:, first : first + size]
-            self._factor = SparseFactor(
-                block, multipliers=multipliers, outer=np.arange(size), **options
-            )
+            self._factor = analysed(block, values, multipliers=multipliers, outer=np.arange(size))
             return
 
         if patience == 1:  # a multiplier then waits for its neighbours in the interface too
@@ -61,28 +70,30 @@ class DirectSolver:
         own = np.flatnonzero((first <= interface) & (interface < first + size))
         joining = interface[own] - first
         inner = np.setdiff1d(np.arange(size), joining, assume_unique=True)
-        columns = rows if symmetric else _transposed_rows(matrix, components)
-        outward, inward = (_columns(part[inner], interface) for part in (rows, columns))
-        touched = np.union1d(outward.indices, inward.indices)
+        # Every rank gets the interface's rows, and keeps their values behind its own.
+        parts = comm.allgather(rows[joining])
+        self._sent, self._received = parts[comm.rank].data - 1, [part.nnz for part in parts]
+        joined = _numbered(scipy.sparse.vstack(parts, format="csr"), len(values) + 1)
+        outward = _columns(rows[inner], interface)
+        inward = joined[:, first : first + size][:, inner]
+        touched = np.union1d(outward.indices, np.flatnonzero(np.diff(inward.indptr)))
         if comm.allreduce(len(touched) ** 2) > _MOST_INTERFACE_ENTRIES:
             raise TooLarge
         blocks = [
             [rows[inner][:, first : first + size][:, inner], outward[:, touched]],
-            [inward[:, touched].T, None],
+            [inward[touched], None],
         ]
         block = scipy.sparse.block_array(blocks, format="csr")
         del blocks
-        self._factor = SparseFactor(block, multipliers=multipliers[inner], outer=inner, **options)
-
-        schur = _spread(self._factor.complement, touched, touched, len(interface))
-        schur += _spread(_columns(rows[joining], interface), own, None, len(interface))
-        del self._factor.complement
-        parts = comm.allgather(schur)
-        self._interface_factor = SparseFactor(
-            sum(parts[1:], parts[0]),
-            multipliers=np.concatenate(comm.allgather(multipliers[joining])),
-            outer=np.arange(len(interface)),
-            **options,
+        self._factor = analysed(
+            block, self._extended(values), multipliers=multipliers[inner], outer=inner
+        )
+        interface_multipliers = np.concatenate(comm.allgather(multipliers[joining]))
+        self._interface = Interface(
+            _columns(joined, interface),
+            touched,
+            comm,
+            partial(analysed, multipliers=interface_multipliers, outer=np.arange(len(interface))),
         )
         self._own, self._joining, self._touched = (
             (components * nodes[:, np.newaxis] + np.arange(components)).ravel()
@@ -91,24 +102,68 @@ class DirectSolver:
         self._share, self._total = np.zeros((2, components * len(interface)))
         self._total_pointer = native.pointer(self._total)
 
+    def factorise(self, values: np.ndarray, symmetric: bool) -> None:
+        """Takes values in the order of the rows' data. Collective."""
+        if self._interface is None:
+            self._factor.factorise(values, symmetric)
+        else:
+            values = self._extended(values)
+            self._factor.factorise(values, symmetric)
+            self._interface.factorise(values, self._factor.complement, symmetric)
+
+    def freeze(self) -> None:
+        """Frees what only another `factorise` would need."""
+        self._factor.freeze()
+        if self._interface is not None:
+            self._interface.freeze()
+
+    def work(self) -> Work:
+        """What the last factorisation and its solves cost the slowest rank. Collective."""
+        work = of_factor(self._factor.counts)
+        if self._interface is not None:
+            work += self._interface.work()
+        return slowest(work, self._comm)
+
     def solve(self, right_side: np.ndarray) -> np.ndarray:
         """The solution, in an array that the next solve overwrites. Collective."""
         if right_side.shape != self._solution.shape:
             raise ValueError("The right-hand side must hold this rank's owned entries.")
         factor = self._factor
         factor.forward(native.ffi.from_buffer("double[]", np.ascontiguousarray(right_side, float)))
-        if self._interface_factor is not None:
+        if self._interface is not None:
             self._share[self._own] = 0
             self._share[self._touched] = factor.remaining
             with np.errstate(invalid="ignore", over="ignore"):
                 self._share[self._own] += right_side[self._joining]
             self._comm.Allreduce(self._share, self._total)
-            self._interface_factor.forward(self._total_pointer)
-            self._interface_factor.backward(self._total_pointer)
+            self._interface.solve_in_place(self._total_pointer)
             factor.remaining[:] = self._total[self._touched]
             self._solution[self._joining] = self._total[self._own]
         factor.backward(self._solution_pointer)
         return self._solution
+
+    def _extended(self, values: np.ndarray) -> np.ndarray:
+        """This rank's values, and then those of the interface's rows. Collective."""
+        extended = np.empty(len(values) + sum(self._received))
+        extended[: len(values)] = values
+        self._comm.Allgatherv(values[self._sent], (extended[len(values) :], self._received))
+        return extended
+
+
+def _numbered(rows: scipy.sparse.csr_array, start: int) -> scipy.sparse.csr_array:
+    """The pattern with its entries counted, which lets SciPy's slicing work out the gathers."""
+    numbers = np.arange(start, start + rows.nnz, dtype=np.int32)
+    return scipy.sparse.csr_array((numbers, rows.indices, rows.indptr), rows.shape)
+
+
+def _first_component(rows: scipy.sparse.csr_array, count: int) -> scipy.sparse.csr_array:
+    if count == 1:
+        return rows
+    rows = rows[::count]
+    kept = np.flatnonzero(rows.indices % count == 0)
+    starts = np.searchsorted(kept, rows.indptr).astype(rows.indptr.dtype)
+    arrays = rows.data[kept], rows.indices[kept] // count, starts
+    return scipy.sparse.csr_array(arrays, (rows.shape[0], rows.shape[1] // count))
 
 
 def _separator(rows: scipy.sparse.csr_array, first: int, comm: MPI.Comm) -> np.ndarray:
@@ -132,13 +187,6 @@ def _separator(rows: scipy.sparse.csr_array, first: int, comm: MPI.Comm) -> np.n
     return unknowns[separating]
 
 
-def _transposed_rows(matrix: Matrix, components: int) -> scipy.sparse.csr_array:
-    transpose = matrix.petsc.transpose(PETSc.Mat())
-    rows = rows_of(transpose)
-    transpose.destroy()
-    return rows if components == 1 else rows[::components, ::components]
-
-
 def _columns(rows: scipy.sparse.csr_array, chosen: np.ndarray) -> scipy.sparse.csr_array:
     """Some sorted columns, without an array as long as the whole problem."""
     kept = np.flatnonzero(np.isin(rows.indices, chosen))
@@ -146,12 +194,3 @@ def _columns(rows: scipy.sparse.csr_array, chosen: np.ndarray) -> scipy.sparse.c
     return scipy.sparse.csr_array(
         (*parts, np.searchsorted(kept, rows.indptr)), (rows.shape[0], len(chosen))
     )
-
-
-def _spread(
-    block: Any, rows: np.ndarray, columns: np.ndarray | None, size: int
-) -> scipy.sparse.csr_array:
-    """A square matrix that holds the block in some of its rows and columns."""
-    entries = scipy.sparse.coo_array(block)
-    places = rows[entries.row], entries.col if columns is None else columns[entries.col]
-    return scipy.sparse.csr_array((entries.data, places), (size, size))

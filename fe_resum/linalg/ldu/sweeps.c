@@ -72,13 +72,14 @@ INLINE void backward_panel(const int width, const int components, const double *
 
 #define CASE(function, width) \
   case width: function(width, components, values, rows, height, own, work); break;
-#define BY_WIDTH(f) \
-  switch (width) { CASE(f, 1) CASE(f, 2) CASE(f, 3) CASE(f, 4) CASE(f, 5) CASE(f, 6) CASE(f, 7) CASE(f, 8) }
+#define BY_WIDTH(f)                                            \
+  switch (width) { CASE(f, 1) CASE(f, 2) CASE(f, 3) CASE(f, 4) \
+                   CASE(f, 5) CASE(f, 6) CASE(f, 7) CASE(f, 8) }
 
 INLINE void forward(const int components, const Sweeps *sweeps, const double *right_side) {
   const Panels *panels = sweeps->panels;
   const double *values = panels->lower;
-  const int32_t *rows = panels->rows;
+  const int32_t *rows = panels->kept_rows;
   double *work = sweeps->work;
   for (int64_t i = 0; i < panels->eliminated; i++)
     for (int c = 0; c < components; c++)
@@ -87,7 +88,7 @@ INLINE void forward(const int components, const Sweeps *sweeps, const double *ri
     for (int c = 0; c < components; c++) work[i * components + c] = 0;
   for (int32_t panel = 0; panel < panels->eliminated_panels; panel++) {
     const int64_t first = panels->firsts[panel], width = panels->firsts[panel + 1] - first;
-    const int32_t height = panels->heights[panel];
+    const int32_t height = panels->kept_heights[panel];
     double *own = work + first * components;
     BY_WIDTH(forward_panel)
     values += (width + height) * width, rows += height;
@@ -96,12 +97,12 @@ INLINE void forward(const int components, const Sweeps *sweeps, const double *ri
 
 INLINE void backward(const int components, const Sweeps *sweeps, double *solution) {
   const Panels *panels = sweeps->panels;
-  const double *values = panels->upper + sweeps->value_count;
-  const int32_t *rows = panels->rows + sweeps->row_count;
+  const double *values = panels->upper + panels->value_count;
+  const int32_t *rows = panels->kept_rows + panels->row_count;
   double *work = sweeps->work;
   for (int32_t panel = panels->eliminated_panels - 1; panel >= 0; panel--) {
     const int64_t first = panels->firsts[panel], width = panels->firsts[panel + 1] - first;
-    const int32_t height = panels->heights[panel];
+    const int32_t height = panels->kept_heights[panel];
     double *own = work + first * components;
     values -= (width + height) * width, rows -= height;
     BY_WIDTH(backward_panel)

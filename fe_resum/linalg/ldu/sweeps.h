@@ -5,7 +5,6 @@ typedef struct {
   const Panels *panels;
   int32_t components;
   const int32_t *outer; /* the caller's row of each eliminated column */
-  int64_t row_count, value_count;
   double *work;
 } Sweeps;
 
