@@ -40,7 +40,12 @@ class Attempts:
         self._system, self._equations, self._newton = system, equations, newton
 
     def __call__(
-        self, history: History, end: float, tolerance: Tolerance, sizes: np.ndarray, last: Trial | None
+        self,
+        history: History,
+        end: float,
+        tolerance: Tolerance,
+        sizes: np.ndarray,
+        last: Trial | None,
     ) -> Trial | None:
         """The step to `end`, after the accepted trial `last`; None if no solution is found."""
         equations, newton, order = self._equations, self._newton, history.order

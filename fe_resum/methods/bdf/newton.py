@@ -78,7 +78,14 @@ class Newton:
         return pencil
 
     def corrected(
-        self, history: History, time: float, tolerance: Tolerance, sizes: np.ndarray, *, wary: bool, rough: bool
+        self,
+        history: History,
+        time: float,
+        tolerance: Tolerance,
+        sizes: np.ndarray,
+        *,
+        wary: bool,
+        rough: bool,
     ) -> tuple[np.ndarray, ErrorScale] | None:
         """What to add to the predicted vector, and the scale of its errors; None on failure.
 
