@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import compress
 
 import numpy as np
@@ -9,13 +10,38 @@ import numpy as np
 from fe_resum.assembly.boundary_values import BoundaryData
 from fe_resum.assembly.point_terms import PointwiseTerms
 from fe_resum.assembly.time_table import Clock
+from fe_resum.methods.shifted.noise import rounding_jump
+from fe_resum.methods.shifted.work import Work
 from fe_resum.numerics.chebyshev import ChebyshevGrid
 from fe_resum.numerics.norm import Norm
-from fe_resum.numerics.rounding import collapsed_step
+from fe_resum.numerics.rounding import FEW_OPERATIONS, collapsed_step
 
 _GRID = ChebyshevGrid(32, with_ends=False)
-_ROUNDING = 4e-15
+# Constant data need one sample.
+_MIDDLE = np.array([0.5])
+# The last few coefficients stand for the error of the interpolant.
+_TAIL = 4
+# What rounding leaves in the coefficients.
+_FLOOR = 4 * FEW_OPERATIONS
+# The error that a loose tolerance, or the rounding of a late time, may excuse.
+_LOOSEST = 1e-6
+# Data below this are zero: their squares would soon underflow.
+_NEGLIGIBLE = 1e-120
+# With a tail below this part of the data, half the step will do; otherwise a quarter is tried.
+_NEARLY_RESOLVED = 1e-3
+# Halving a step gains at least this much on smooth data. It gains less on a root of t, whose
+# error is confined to the first instants and may therefore be this much greater.
+_SMOOTH_GAIN, _ROOT_ALLOWANCE = 64, 1e2
+# If it gains less than this, rounding may be the cause.
+_NOISY_GAIN = 4
+# That is looked into again only once the tail has fallen this much.
+_LOOK_AGAIN = 30
+# The rounding error of one entry is at most this many of the jumps that were found.
+_JUMPS = 4
+# Up to this many of a step's loads are tried first in the next step.
 _MOST_KEPT = 8
+# The cost of evaluating a source at the quadrature points, in passes over a vector.
+_KERNEL_PASSES = 150
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,9 +65,10 @@ class Forcing:
         boundary: BoundaryData,
         top: int,
         norm: Norm,
+        work: Work,
     ) -> None:
         self._clock, self._sources, self._boundary, self._norm = clock, sources, boundary, norm
-        self._size = len(boundary.fixed)
+        self._size, self._work = len(boundary.fixed), work
         self._separable: dict[int, Load] = {}
         # Data that are not products of a function of time and a field are sampled whole.
         self._sampled: dict[int | None, list[Load]] = {count: [] for count in range(top)}
@@ -57,60 +84,97 @@ class Forcing:
         products = list(compress(products, present))
         self._separable = {id(v): self._separable.get(id(v)) or Load(v) for _, v in products}
         rows = [row for row, _ in products]
-        earlier_tails, settled = None, np.zeros(1)
-        while True:
-            parts = self._coefficients(start, length, rows)
-            squares = np.array([np.vecdot(part, part) for part in parts])
-            sizes = np.sqrt(self._norm.gathered(squares).sum(axis=0))
-            scales, tails = sizes.max(axis=1), sizes[:, -4:].max(axis=1) * (sizes.shape[1] > 1)
-            # The times themselves are rounded.
-            level = accuracy + _ROUNDING * (1 + abs(start) / length)
-            limits = np.maximum(min(level, 1e-6) * scales, settled)
-            if earlier_tails is not None:
-                # Shorter steps do not help against rounding, and barely against a root of t.
-                stuck = (tails > earlier_tails / 64) & (tails < 1e-3 * scales)
-                settled = np.where(stuck, np.maximum(settled, 1e2 * accuracy * scales), settled)
-                noisy = (tails > 0.6 * earlier_tails) & (tails < 1e-6 * scales)
-                limits = np.where(noisy, tails, limits)
-            if (tails <= limits).all() and np.isfinite(scales).all():
-                break
-            earlier_tails = tails
-            length /= 2 if (tails <= 1e-3 * scales).all() else 4
-            if length < collapsed_step(start):
-                return {}, 0.0
+        with np.errstate(all="ignore"):
+            parts, floors, length = self._interpolated(start, length, rows, accuracy)
+        if not length:
+            return {}, 0.0
 
         loads: dict[Load, np.ndarray] = {}
-        cuts = np.maximum(_ROUNDING * scales, tails)
-        kept = [
-            part[: np.flatnonzero(size >= cut)[-1] + 1]
-            for part, size, cut in zip(parts, sizes, cuts, strict=True)
-        ]
-        for (_, vector), part, scale in zip(products, kept, scales, strict=False):
-            if scale:
+        for (_, vector), part in zip(products, parts, strict=False):
+            if len(part):
                 loads[self._separable[id(vector)]] = part[:, 0]
         for index, fixes in enumerate(self._sampled, start=len(products)):
-            loads |= self._compressed(fixes, kept[index], max(accuracy, _ROUNDING) * scales[index])
+            if len(parts[index]):
+                loads |= self._compressed(fixes, parts[index], floors[index])
         return loads, length
 
-    def _coefficients(self, start: float, length: float, rows: list[int]) -> list[np.ndarray]:
-        """The coefficients of each clock row, then of each kind of sampled data."""
+    def _interpolated(
+        self, start: float, length: float, rows: list[int], accuracy: float
+    ) -> tuple[list[np.ndarray], np.ndarray, float]:
+        """Each part's coefficients and the error that it may have, on a step short enough."""
+        varies, whole = self._clock.depends_on_time, length
+        count = len(rows) + len(self._sampled)
+        earlier, examined = np.full((2, count), np.inf)
+        settled, noise = np.zeros((2, count))
+        while length >= collapsed_step(start) or np.isinf(earlier).all():
+            parts = self._samples(rows, start + length * (_GRID.fractions if varies else _MIDDLE))
+            if varies:
+                parts = [_GRID.to_coefficients @ part for part in parts]
+            squares = np.array([np.vecdot(part, part) for part in parts])
+            sizes = np.sqrt(self._norm.gathered(squares).sum(axis=0))
+            scales, tails = sizes.max(axis=1), sizes[:, -_TAIL:].max(axis=1) * varies
+            # An offset excuses no error in what varies. The times themselves are rounded.
+            level = min(accuracy + _FLOOR * abs(start) / length, _LOOSEST)
+            floors = level * sizes[:, 1:].max(axis=1, initial=0.0) + _FLOOR * scales + _NEGLIGIBLE
+            nearly = tails <= _NEARLY_RESOLVED * scales + _NEGLIGIBLE
+            stuck = nearly & (tails > earlier / _SMOOTH_GAIN)
+            settled[stuck] = np.maximum(settled, _ROOT_ALLOWANCE * floors)[stuck]
+            suspect = (tails > earlier / _NOISY_GAIN) & (tails < examined / _LOOK_AGAIN)
+            suspects = np.flatnonzero(suspect & (noise == 0) & (tails > floors + settled))
+            for index in suspects:
+                examined[index] = tails[index]
+                noise[index] = self._noise(rows, index, start, length, tails[index])
+            if noise[suspects].any():  # so the step was shortened in vain
+                length, earlier = whole, np.full(count, np.inf)
+                continue
+            if (tails <= floors + settled + noise).all() and np.isfinite(scales).all():
+                noise = np.minimum(noise, _JUMPS * tails)
+                cuts = np.max([_FLOOR * scales + _NEGLIGIBLE, tails, noise], axis=0)
+                kept = [
+                    part[: np.flatnonzero(size >= cut).max(initial=-1) + 1]
+                    for part, size, cut in zip(parts, sizes, cuts, strict=True)
+                ]
+                return kept, np.maximum(floors, noise), length
+            earlier = np.where(np.isfinite(tails), tails, np.finfo(float).max)
+            length /= 2 if nearly.all() else 4
+        return [], noise, 0.0
+
+    def _noise(
+        self, rows: list[int], index: int, start: float, length: float, tail: float
+    ) -> float:
+        """The rounding error of one part, if it is about as large as the tail; otherwise 0."""
+        sample = partial(self._part_samples, rows, index)
+        # Each entry has jumps of its own.
+        width = self._norm.gathered(self._widths(rows)[index]).sum()
+        spread = 1.0 if index < len(rows) else float(np.sqrt(width))
+        return _JUMPS * spread * rounding_jump(sample, start, length, tail / spread, self._norm)
+
+    def _part_samples(self, rows: list[int], index: int, times: np.ndarray) -> np.ndarray:
+        return self._samples(rows, times)[index]
+
+    def _widths(self, rows: list[int]) -> list[int]:
+        fixed = len(self._boundary.positions)
+        return [1] * len(rows) + [self._size if k is None else fixed for k in self._sampled]
+
+    def _samples(self, rows: list[int], times: np.ndarray) -> list[np.ndarray]:
+        """The values of each clock row, then of each kind of sampled data."""
         clock, boundary = self._clock, self._boundary
-        nodes = _GRID.fractions if clock.depends_on_time else np.array([0.5])
-        widths = [self._size if k is None else len(boundary.positions) for k in self._sampled]
-        parts = [np.zeros((len(nodes), width)) for width in [1] * len(rows) + widths]
-        with np.errstate(all="ignore"):
-            for index, node in enumerate(nodes):
-                clock.set(start + length * node, 1.0, 1)
-                if boundary.varies or not index:
-                    boundary.expand(1)
-                for row, part in zip(rows, parts, strict=False):
-                    part[index] = clock.terms[row, 0]
-                for fixes, part in zip(self._sampled, parts[len(rows) :], strict=True):
-                    if fixes is not None:
-                        part[index] = boundary.term(0, fixes)
-                    for source in self._sources if fixes is None else []:
-                        source.add_kernel_term(0, part[index])
-            return [_GRID.to_coefficients @ part for part in parts] if len(nodes) > 1 else parts
+        parts = [np.zeros((len(times), width)) for width in self._widths(rows)]
+        for index, time in enumerate(times):
+            clock.set(time, 1.0, 1)
+            if boundary.varies or not index:
+                boundary.expand(1)
+            for row, part in zip(rows, parts, strict=False):
+                part[index] = clock.terms[row, 0]
+            for fixes, part in zip(self._sampled, parts[len(rows) :], strict=True):
+                if fixes is not None:
+                    part[index] = boundary.term(0, fixes)
+                for source in self._sources if fixes is None else []:
+                    source.add_kernel_term(0, part[index])
+        calls = 12 + 2 * len(clock.terms) + 20 * boundary.varies
+        passes = _KERNEL_PASSES * (None in self._sampled)
+        self._work.add(calls=40 + len(times) * calls, vectors=len(times) * passes)
+        return parts
 
     def _compressed(
         self, fixes: int | None, coefficients: np.ndarray, least: float
@@ -130,6 +194,7 @@ class Forcing:
             weights = self._norm.gathered(coefficients @ load.values).sum(axis=0)
             for row, weight in zip(coefficients, weights, strict=True):
                 row -= weight * load.values
+            self._work.add(calls=10 + len(weights), vectors=5 * len(weights) * (fixes is None))
             found[load] = weights
             self._sampled[fixes].append(load)
         return found

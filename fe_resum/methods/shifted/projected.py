@@ -1,4 +1,4 @@
-"""The equation projected on a Krylov basis: its exact solution, and a bound on its error.
+"""A system of first order projected on a Krylov basis: its solution, and a bound on its error.
 
 With `Z` the resolvent, `g` the shift and `w(t)` the response to the loads, `x = y - w` obeys
 `g Z x' + (1 - Z) x = Z (w - g w')`. Projection leaves a residual `r(t)` along the frontier. In a
@@ -10,14 +10,28 @@ import math
 
 import numpy as np
 import scipy.linalg
-from numpy.polynomial import chebyshev
 
+from fe_resum.methods.shifted.exponential import (
+    INTERVALS,
+    TAYLOR_DEGREE,
+    Exponential,
+    differentiation,
+    matrix_norm,
+)
 from fe_resum.methods.shifted.krylov import KrylovBasis
+from fe_resum.numerics.rounding import SOLVE
 
-INTERVALS = 32
-_TAYLOR_DEGREE, _TAYLOR_REACH = 11, 0.2
-# Smaller eigenvalues of the resolvent are rounding error, of either sign.
-_INSTANT = 1e-13
+# Rates times the horizon, from modes that do not change to those that follow the residual.
+_RADII = np.append(0, 2.0 ** np.arange(-1, 13))
+# An operator this near to symmetry has no oscillation that a step could show.
+_NEARLY_SYMMETRIC = 1e-9
+# The exponential of more than this overflows.
+_MOST_GROWTH = 700
+# Modes that the basis has not yet seen may be less damped, so the sector is made this much
+# wider. Beyond the given slope of its edge, damping gets no credit at all.
+_WIDENING, _STEEPEST = 3, 8
+# Multiplications over the cube of the size, for the decompositions of a projected matrix.
+_DECOMPOSITIONS = 150
 
 
 class ProjectedFlow:
@@ -25,6 +39,7 @@ class ProjectedFlow:
 
     Args:
         basis: As it is now; it may grow afterwards.
+        images: The resolvent's matrix in the basis.
         start: The coordinates of `x` at time 0.
         loads: Chebyshev coefficients of the weight of each row that is a lift, else zero.
         length: The Chebyshev series are on the times from 0 to this.
@@ -39,18 +54,15 @@ class ProjectedFlow:
     def __init__(
         self,
         basis: KrylovBasis,
+        images: np.ndarray,
         start: np.ndarray,
         loads: np.ndarray,
         length: float,
         horizon: float,
     ) -> None:
-        inner, frontier, shift = basis.inner, basis.frontier, basis.resolvent.shift
-        images, loads = basis.images[: basis.count, : basis.count], loads[: basis.count]
-        size, terms = len(inner), loads.shape[1]
-        self._size, self._length, self._interval = size, length, horizon / INTERVALS
-        differentiate = np.zeros((terms, terms))
-        if terms > 1:
-            differentiate[:, :-1] = chebyshev.chebder(np.eye(terms), scl=2 / length).T
+        inner, frontier, shift = basis.inner, basis.frontier, basis.inverse.shift
+        loads, size, work = loads[: basis.count], len(inner), basis.pencil.work
+        differentiate = differentiation(loads.shape[1], length)
         forcing = images @ (loads - shift * loads @ differentiate)
 
         # In Schur's form the stiff modes cannot spoil the slow ones by rounding.
@@ -58,103 +70,84 @@ class ProjectedFlow:
         inverse = np.linalg.inv(triangle)
         operator = (inverse - np.eye(size)) / shift
         driven = inverse @ rotation.T @ forcing[inner]
-        self._generator = np.zeros((size + terms, size + terms))
-        self._generator[:size] = np.hstack([-operator, driven / shift])
-        self._generator[size:, size:] = differentiate
         self._output = np.hstack([np.zeros((basis.count, size)), loads])
         self._output[inner, :size] = rotation
         residual = images[np.ix_(frontier, inner)] @ rotation @ np.hstack([inverse, -driven])
         residual[:, size:] += forcing[frontier]
 
         rates = _edge_rates(operator, horizon)
-        fastest = max(_norm(operator), _norm(differentiate), np.abs(rates).max())
-        levels = max(math.ceil(math.log2(fastest * self._interval / _TAYLOR_REACH)), 0)
-        self._shortest = self._interval / 2**levels
+        generator = np.block(
+            [[-operator, driven / shift], [np.zeros((len(differentiate), size)), differentiate]]
+        )
+        first = rotation.T @ start[inner]
         with np.errstate(all="ignore"):
-            self._integrate(
-                rotation.T @ start[inner], start[frontier], residual, rates, shift, levels
+            self._solution = solution = Exponential(
+                generator[np.newaxis, :size],
+                first[np.newaxis],
+                length,
+                horizon,
+                np.abs(rates).max(),
+                work,
             )
+            states = np.hstack([solution.states[:, 0], solution.polynomials])
+            self.times, self.weights = solution.times, states @ self._output.T
+            self.errors = self._errors(generator, states, start[frontier], residual, rates, shift)
+        products = TAYLOR_DEGREE + len(solution.changes)
+        errors = 4 * products * len(rates) * residual.size * len(generator)
+        work.add(calls=250 + 12 * products, dense=_DECOMPOSITIONS * size**3 + errors)
 
     def __call__(self, time: float, derivative: int = 0) -> np.ndarray:
         """The rows' weights, or a derivative of them."""
-        index = min(max(int(time / self._interval), 0), INTERVALS)
-        state, left = self._even_states[index], time - index * self._interval
-        for level in reversed(range(len(self._changes) - 1)):
-            if left >= self._shortest * 2**level:
-                state = state + self._changes[level] @ state
-                left -= self._shortest * 2**level
-        term = state
-        for k in range(1, _TAYLOR_DEGREE + 1 if left else 0):
-            term = self._generator @ term * (left / k)
-            state = state + term
-        for _ in range(derivative):
-            state = self._generator @ state
-        return self._output @ state
+        state, polynomials = self._solution(time, derivative)
+        return self._output @ np.append(state, polynomials)
 
-    def _integrate(
+    def _errors(
         self,
-        start: np.ndarray,
-        first_error: np.ndarray,
+        generator: np.ndarray,
+        states: np.ndarray,
+        first: np.ndarray,
         residual: np.ndarray,
         rates: np.ndarray,
         shift: float,
-        levels: int,
-    ) -> None:
-        """Scaling and squaring, whose stages give the early times and the dense output."""
-        size, width, step = self._size, len(self._generator), self._shortest
-        even = np.arange(INTERVALS + 1) * self._interval
-        states = np.empty((INTERVALS + 1, width))
-        states[:, size:] = chebyshev.chebvander(2 * even / self._length - 1, width - size - 1)
-        states[0, :size] = start
+    ) -> np.ndarray:
+        """Follows the stages of the solution's scaling and squaring."""
         column = np.repeat(rates, len(residual))[:, np.newaxis]
         source = (column + 1 / shift) * np.tile(residual, (len(rates), 1))
-        error = np.tile(first_error, len(rates))
+        error, step = np.tile(first, len(rates)), self.times[1]
 
         # Over one step, the state gains `change @ state` and the errors gain `gain @ state`.
-        scaled, identity = step * self._generator, np.eye(width)
+        scaled = step * generator
         change, gain = np.zeros_like(scaled), np.zeros_like(source)
-        for k in range(_TAYLOR_DEGREE, 0, -1):
+        for k in range(TAYLOR_DEGREE, 0, -1):
             gain = step / k * (source + source @ change - column * gain)
             change = (scaled + scaled @ change) / k
-        self._changes, early, errors = [change], [], [error]
-        for level in range(levels):
-            decay = np.exp(-column * (step * 2**level))
-            early.append(states[0] + change @ states[0])
+        errors = [error]
+        for time, (upper, lower) in zip(self.times[1:], self._solution.changes[:-1], strict=False):
+            size, decay = upper.shape[1], np.exp(-column * time)
             errors.append(decay[:, 0] * error + gain @ states[0])
-            gain = decay * gain + gain @ (identity + change)
-            change = 2 * change + change @ change
-            self._changes.append(change)
-        for index in range(INTERVALS):
-            states[index + 1, :size] = states[index, :size] + change[:size] @ states[index]
-        decay = np.exp(-column[:, 0] * self._interval)
-        for gained in states[:-1] @ gain.T:
+            change[:size], change[size:, size:] = upper[0], lower
+            gain = (1 + decay) * gain + gain @ change
+        decay = np.exp(-column[:, 0] * self.times[-INTERVALS])
+        for gained in np.vstack([states[0], states[-INTERVALS:-1]]) @ gain.T:
             error = decay * error + gained
             errors.append(error)
-
-        self._even_states = states
-        self.times = np.concatenate([[0], step * 2.0 ** np.arange(levels), even[1:]])
-        every_state = np.vstack([states[0], *early, states[1:]])
-        self.weights = every_state @ self._output.T
         by_rate = np.reshape(errors, (len(errors), len(rates), len(residual)))
         # An infinitely stiff mode's error is the residual itself.
-        self.errors = np.hstack([by_rate, (every_state @ residual.T)[:, np.newaxis]])
-
-
-def _norm(matrix: np.ndarray) -> float:
-    return float(np.abs(matrix).sum(axis=0).max(initial=0.0))
+        return np.hstack([by_rate, (states @ residual.T)[:, np.newaxis]])
 
 
 def _is_symmetric(matrix: np.ndarray, level: float) -> bool:
-    return _norm(matrix - matrix.T) <= level * _norm(matrix)
+    return matrix_norm(matrix - matrix.T) <= level * matrix_norm(matrix)
 
 
 def _schur(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    if _is_symmetric(matrix, 1e-13):
+    if _is_symmetric(matrix, SOLVE):
         values, rotation = np.linalg.eigh((matrix + matrix.T) / 2)
         triangle = np.diag(values)
     else:
         triangle, rotation = scipy.linalg.schur(matrix)
-    least = _INSTANT * (_norm(matrix) or 1.0)
+    # Smaller eigenvalues of the resolvent are rounding error, of either sign.
+    least = SOLVE * (matrix_norm(matrix) or 1.0)
     below = np.append(np.abs(np.diag(triangle, -1)), 0)[: len(matrix)]
     instant = np.flatnonzero(np.abs(np.diag(triangle)) + below + np.roll(below, 1) < least)
     triangle[instant, instant] = least
@@ -163,17 +156,16 @@ def _schur(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _edge_rates(operator: np.ndarray, horizon: float) -> np.ndarray:
     """Decay rates along the edge of a sector that holds the operator's field of values."""
-    radii = np.append(0, 2.0 ** np.arange(-1, 13)) / horizon
-    if _is_symmetric(operator, 1e-9):
-        return radii + max(np.diag(operator).min(initial=0.0), -700 / horizon)
+    radii = _RADII / horizon
+    if _is_symmetric(operator, _NEARLY_SYMMETRIC):
+        return radii + max(np.diag(operator).min(initial=0.0), -_MOST_GROWTH / horizon)
     values = np.linalg.eigvals(operator)
-    vertex = max(values.real.min(initial=0.0), -700 / horizon)
+    vertex = max(values.real.min(initial=0.0), -_MOST_GROWTH / horizon)
     even = (operator + operator.T) / 2 + (1 / horizon - vertex) * np.eye(len(operator))
     try:
         slope = scipy.linalg.eigvalsh(0.5j * (operator - operator.T), even)[-1]
     except np.linalg.LinAlgError:
         slope = np.inf
-    # Modes that the basis has not yet seen may be less damped; the weakly damped get no credit.
-    damping = 0.0 if slope > 8 else 1 / (1 + 3 * slope)
+    damping = 0.0 if slope > _STEEPEST else 1 / (1 + _WIDENING * slope)
     radii = np.append(radii, values.imag[values.imag > 0])
     return vertex + radii * (damping + 1j * math.sqrt(1 - damping**2))

@@ -1,8 +1,6 @@
-"""Chooses the steps, the shift and the basis of `summation="shifted"`."""
+"""Chooses the steps, the shift and the basis of `method="shifted"`."""
 
 import math
-from dataclasses import replace
-from functools import partial
 from time import perf_counter
 from typing import NamedTuple
 
@@ -11,27 +9,51 @@ import numpy as np
 from fe_resum.control.method import Goal, Segment, collapse, not_finite
 from fe_resum.control.options import StepOptions
 from fe_resum.errors import OptionError, StepFailure
-from fe_resum.linalg.solver import UnsolvableMatrix
-from fe_resum.methods.shifted.krylov import IndefiniteProduct, KrylovBasis
+from fe_resum.linalg.solver import LinearSolver
+from fe_resum.methods.shifted.balance import Balance
+from fe_resum.methods.shifted.krylov import IndefiniteProduct
 from fe_resum.methods.shifted.linear_parts import LinearParts
-from fe_resum.methods.shifted.resolvent import STEP_IN_SHIFTS, LinearPencil, ShiftedInverse
-from fe_resum.methods.shifted.sum import WINDOW, LinearProblem, Piece, ShiftedSolution
+from fe_resum.methods.shifted.piece import WINDOW, Piece
+from fe_resum.methods.shifted.problem import LinearProblem
+from fe_resum.methods.shifted.resolvent import STEP_IN_SHIFTS, inverse_for
+from fe_resum.methods.shifted.solution import Basis, ShiftedSolution, empty_basis, piece_on
 from fe_resum.numerics.norm import Tolerance
-from fe_resum.numerics.rounding import collapsed_step
+from fe_resum.numerics.rounding import LONG_SUM, collapsed_step
 from fe_resum.numerics.statistics import Statistics
 from fe_resum.systems.form_system import FormSystem
 
-_BASIS_SIZE, _ROWS_PER_LOAD = 64, 20
 # About what a factorisation costs. One is made once an unsuitable shift has cost as much.
 _FACTORISATION_IN_SOLVES = 60
+# A shift suits steps from and to these multiples of the best one.
+_SUITABLE = (1 / 3, 8)
+# Over more shifts than the most, slow modes lose digits. Fewer than the least are not worth a step.
+_LEAST_SHIFTS, _MOST_SHIFTS = 4, 1e4
+# Where the basis limits the step, as with waves, a shift this much shorter does better.
+_SHORTER_FOR_WAVES = 3
+# After a basis has failed, the shift is this much shorter than suits the next horizon.
+_SHORTER_AFTER_FAILURE = 4
+# An expansion may reach this multiple of the time for which nothing has been changed.
+_LOOK_AHEAD = 3
+# And this multiple of the last one that the data or the basis cut short.
+_GROWTH = 2
+# A step that a switch cuts short says little: the shift suits at least this part of the wanted one.
+_USUAL_PART = 1 / 16
+# The data are this much more accurate than rtol, since their errors are in no estimate.
+_DATA_SHARE = 1e-4
+# Stands for rtol there if only atol is given.
+_DEFAULT_RTOL = 1e-10
+# The n-th expansion has 1 / n of the tolerance, which adds up to only log(n); but at least this.
+_LEAST_SHARE = 1e-3
+# A field without Dt has no estimate, so the others that determine it are held this much tighter.
+_ALGEBRAIC_SHARE = 1e-2
 
 
 def check_shifted_options(options: StepOptions) -> None:
     """Refuses the options that only a Taylor series has."""
     if options.order or options.fixed_step or options.criterion != "estimate":
         raise OptionError(
-            'summation="shifted" chooses its own number of terms and its own steps: leave out '
-            "order, fixed_step and criterion. max_step limits the steps."
+            'method="shifted" chooses its own number of terms and its own steps: leave out '
+            "order, fixed_step and criterion, or leave method out. max_step limits the steps."
         )
 
 
@@ -54,12 +76,22 @@ class ShiftedMethod:
     ) -> None:
         self._system, self._parts, self._options, self._stats = system, parts, options, stats
         self._is_settled = False
-        self._inverse: ShiftedInverse | None = None
-        self._basis: KrylovBasis | None = None
+        self._balance: Balance | None = None
+        self._basis: Basis | None = None
         self._latest: _Stretch | None = None
         self._revision, self._undisturbed_since = -1, 0.0
         self._longest = self._ideal = math.inf
         self._count = self._wasted_solves = 0
+
+    @property
+    def work(self) -> float:
+        """The estimated cost so far in nanoseconds, without sparse solves and factorisations."""
+        return self._parts.work.total
+
+    @property
+    def solver(self) -> LinearSolver | None:
+        """The solver with the present shifted matrix; None before the first step."""
+        return None if self._balance is None else self._balance.inverse.solver
 
     def restart(self) -> None:
         self._is_settled = False
@@ -81,6 +113,7 @@ class ShiftedMethod:
         if goal.probed:
             end = solution.plain_until(time, end)
         state = solution(end)
+        self._parts.work.add(calls=60, vectors=40)
         if not self._made_consistent(end, state):
             raise collapse(time, met_nan=True)
         return Segment(time, end, state, solution, tolerance)
@@ -119,11 +152,12 @@ class ShiftedMethod:
     ) -> _Stretch:
         system, parts = self._system, self._parts
         # Looking ahead lets a run of short calls share few expansions.
-        wanted = max(span, 3 * (time - self._undisturbed_since))
+        wanted = max(span, _LOOK_AHEAD * (time - self._undisturbed_since))
         if not system.autonomous:  # max_step is how a user makes a short pulse seen
             wanted = min(wanted, max(self._options.max_step, span))
-        end = system.next_switch(time + min(wanted, self._longest))
-        accuracy = 1e-4 * (tolerance.rtol or 1e-10)
+        wanted = min(wanted, self._longest)
+        end = system.next_switch(time + wanted)
+        accuracy = _DATA_SHARE * (tolerance.rtol or _DEFAULT_RTOL)
         loads, length = parts.forcing(time, end - time, accuracy)
         if not length:
             raise StepFailure(
@@ -131,92 +165,67 @@ class ShiftedMethod:
                 f"{time:.12g}. Look for a division by zero, or a root or logarithm there.",
                 time,
             )
-        # The errors of n expansions add up to only log(n) shares.
         self._count += 1
-        share = max(1 / self._count, 1e-3) * (1.0 if system.algebraic is None else 1e-2)
-        allowed = replace(tolerance, rtol=share * tolerance.rtol, atol=share * tolerance.atol)
-        problem = LinearProblem(state, parts.fixed, loads, length, allowed)
-        # A step that a switch cuts short says little about the steps to come.
-        usual = length if length < end - time else max(length, min(wanted, self._longest) / 16)
+        share = max(1 / self._count, _LEAST_SHARE)
+        share *= _ALGEBRAIC_SHARE if parts.pencil.has_algebraic else 1.0
+        problem = LinearProblem(state, parts.fixed, loads, length, tolerance, share)
+        usual = length if length < end - time else max(length, _USUAL_PART * wanted)
         try:
             piece = self._piece(problem, time, usual)
         except IndefiniteProduct:
             parts.pencil.by_energy, self._basis = False, None
             piece = self._piece(problem, time, usual)
         if piece.last < end - time:
-            self._longest = 2 * piece.last
+            self._longest = _GROWTH * piece.last
         else:
-            self._longest = max(self._longest, 2 * length)
-        solution = ShiftedSolution(time, problem, piece, partial(_new_basis, parts.pencil))
+            self._longest = max(self._longest, _GROWTH * length)
         valid_until = end if piece.last == end - time else time + piece.last
-        return _Stretch(solution, tolerance, valid_until)
+        return _Stretch(ShiftedSolution(time, problem, piece), tolerance, valid_until)
 
     def _piece(self, problem: LinearProblem, time: float, usual_step: float) -> Piece:
         """The solution as far as one basis reaches, with a new shift if that is worth its cost."""
-        pencil, horizon, inverse = self._parts.pencil, problem.length, self._inverse
-        if inverse is None or inverse.pencil is not pencil or horizon > 1e4 * inverse.shift:
-            inverse = self._refactorise(usual_step)
-        elif self._wasted_solves > _FACTORISATION_IN_SOLVES and not _suits(inverse, self._ideal):
-            inverse = self._refactorise(self._ideal)
+        horizon, balance = problem.length, self._balance
+        if (
+            balance is None
+            or balance.inverse.pencil is not self._parts.pencil
+            or horizon > _MOST_SHIFTS * balance.inverse.shift
+        ):
+            balance = self._refactorise(usual_step)
+        elif self._wasted_solves > _FACTORISATION_IN_SOLVES and not _suits(balance, self._ideal):
+            balance = self._refactorise(self._ideal)
         solves = self._stats.solves
         while True:
-            basis = self._basis
-            reused = basis is not None and problem.fits(basis)
+            basis, shift = self._basis, balance.inverse.shift
+            reused = basis is not None and basis.serves(problem)
             if basis is None or not reused:
-                self._basis = basis = _empty_basis(inverse, problem)
-            piece = Piece(problem, basis, WINDOW * horizon, horizon)
+                self._basis = basis = empty_basis(balance, problem, horizon)
+            piece = piece_on(basis, problem, WINDOW * horizon, horizon)
             if piece.last == horizon:
                 break
             self._basis = None
-            if piece.last >= (horizon / 2 if reused else 4 * inverse.shift):
+            if piece.last >= (horizon / _GROWTH if reused else _LEAST_SHIFTS * shift):
                 break
             if not reused:
-                horizon = min(horizon, max(2 * piece.last, 2 * inverse.shift))
-                if horizon < collapsed_step(time) or horizon < 1e-14 * problem.length:
+                horizon = min(horizon, _GROWTH * max(piece.last, shift))
+                if horizon < max(collapsed_step(time), LONG_SUM * problem.length):
                     raise StepFailure(
                         f"The step collapsed at t = {time:.12g}. Check the signs in the equation, "
                         "and raise rtol if it is near the linear solver's accuracy.",
                         time,
                     )
-                inverse, solves = self._refactorise(horizon / 4), self._stats.solves
-        # Where the basis limits the step, as with waves, a shorter shift does better.
-        self._ideal = piece.last if piece.last == problem.length else piece.last / 3
-        if not _suits(inverse, self._ideal):
+                balance = self._refactorise(horizon / _SHORTER_AFTER_FAILURE)
+                solves = self._stats.solves
+        self._ideal = piece.last / (1 if piece.last == problem.length else _SHORTER_FOR_WAVES)
+        if not _suits(balance, self._ideal):
             self._wasted_solves += self._stats.solves - solves
         return piece
 
-    def _refactorise(self, horizon: float) -> ShiftedInverse:
-        self._inverse = self._basis = None
+    def _refactorise(self, horizon: float) -> Balance:
+        self._balance = self._basis = None
         self._wasted_solves = 0
-        self._inverse = _inverse_for(self._parts.pencil, horizon)
-        return self._inverse
+        self._balance = Balance(inverse_for(self._parts.pencil, horizon))
+        return self._balance
 
 
-def _suits(inverse: ShiftedInverse, horizon: float) -> bool:
-    return 1 / 3 <= horizon / (STEP_IN_SHIFTS * inverse.shift) <= 8
-
-
-def _inverse_for(pencil: LinearPencil, horizon: float) -> ShiftedInverse:
-    stats = pencil.settings.stats
-    started = perf_counter()
-    try:
-        # A shift may hit a growing mode's rate, or be so long that the mass is lost in rounding.
-        for fraction in (1.0, 0.3, 1e-3, 1e-6):
-            try:
-                return ShiftedInverse(pencil, fraction * horizon / STEP_IN_SHIFTS)
-            except UnsolvableMatrix as error:
-                cause = str(error)
-    finally:
-        stats.factorization_time += perf_counter() - started
-    raise StepFailure(
-        f"The shifted matrix {cause}. Check the coefficients, and that every field has an equation."
-    )
-
-
-def _empty_basis(inverse: ShiftedInverse, problem: LinearProblem) -> KrylovBasis:
-    capacity = _BASIS_SIZE + _ROWS_PER_LOAD * len(problem.loads)
-    return KrylovBasis(inverse, problem.tolerance.norm, capacity)
-
-
-def _new_basis(pencil: LinearPencil, problem: LinearProblem, horizon: float) -> KrylovBasis:
-    return _empty_basis(_inverse_for(pencil, horizon), problem)
+def _suits(balance: Balance, horizon: float) -> bool:
+    return _SUITABLE[0] <= horizon / (STEP_IN_SHIFTS * balance.inverse.shift) <= _SUITABLE[1]

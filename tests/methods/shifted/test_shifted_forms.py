@@ -19,7 +19,7 @@ import fe_resum as fr
 def assert_agrees_with_pade(F, u, t, bcs, times, parts=(slice(None),), velocity=None):
     functions = [f for f in (u, velocity) if f is not None]
     initial, results = [f.x.array.copy() for f in functions], []
-    for options in ({"summation": "shifted", "rtol": 1e-8}, {"rtol": 1e-11}):
+    for options in ({"summation": "shifted", "rtol": 1e-8}, {"summation": "pade", "rtol": 1e-11}):
         t.value = 0.0
         for function, values in zip(functions, initial, strict=True):
             function.x.array[:] = values

@@ -1,0 +1,92 @@
+"""One basis for the displacement and the velocity of a form of second order in time."""
+
+import math
+
+import numpy as np
+
+from fe_resum.methods.shifted.balance import Balance
+from fe_resum.methods.shifted.forcing import Load
+from fe_resum.methods.shifted.krylov import KrylovBasis
+from fe_resum.methods.shifted.problem import LinearProblem
+from fe_resum.numerics.norm import Norm
+
+# A basis that holds every mode that matters gives steps of any length. One that does not needs
+# about a term for each radian of the fastest mode. This part of that cost is staked on the first.
+_STAKE = 0.05
+_FEWEST_ROWS, _ROWS_PER_LOAD = 100, 20
+# These keep the dense problem to seconds, with modes that the damping couples or leaves apart.
+_MOST_COUPLED_ROWS, _MOST_ROWS = 400, 1500
+# And this the orthogonalisation: a bound on the dofs times the square of the rows.
+_MOST_EFFORT = 1e10
+# A few dampers soon give nothing new, but for the error of the solves.
+_NOTHING_NEW = 1e-11
+
+
+class GalerkinBasis(KrylovBasis):
+    """A Krylov basis of `(M + g C + g^2 K)^-1 M`, orthonormal in `M`, and the matrices on it.
+
+    Damping that couples the modes adds the terms with `C` in place of the last `M`. Boundary data
+    are lifted; a source needs no row of its own.
+    """
+
+    _ROWS_TO_ENTER = 6
+
+    def __init__(self, balance: Balance, problem: LinearProblem, horizon: float) -> None:
+        pencil, whole = balance.inverse.pencil, problem.tolerance.norm
+        fields = [whole.fields[field.index] for field in pencil.fields]
+        norm = Norm(whole.scales[: len(pencil.fixed)], fields, whole.comm)
+        fastest = norm.gathered(pencil.frequencies.max(initial=0.0)).max()
+        most = _MOST_COUPLED_ROWS if pencil.rayleigh is None else _MOST_ROWS
+        rows = min(_STAKE * fastest * horizon, math.sqrt(_MOST_EFFORT / pencil.size), most)
+        capacity = int(max(rows, _FEWEST_ROWS)) + _ROWS_PER_LOAD * len(problem.loads)
+        self._counts = (2, 0) if pencil.rayleigh is not None else (2, 0, 1)
+        super().__init__(balance, problem, norm, capacity, len(self._counts))
+
+    @property
+    def symmetric(self) -> bool:
+        """Whether the weighted mass and stiffness are."""
+        return self.product.is_symmetric(2, 2) and self.product.is_symmetric(0, 2)
+
+    def matrices(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The mass, the damping and the stiffness on the rows."""
+        mass, stiffness, *damping = self._all_products()[len(self.norm.fields) :]
+        if (factors := self.pencil.rayleigh) is not None:
+            return mass, factors[0] * mass + factors[1] * stiffness, stiffness
+        return mass, damping[0], stiffness
+
+    def tested(self, vector: np.ndarray) -> np.ndarray:
+        """A vector of the residual, tested with each row."""
+        return self._with_rows((self.product.weights * vector)[np.newaxis], slice(self.count))[0]
+
+    def truncate(self, count: int) -> None:
+        """Forgets the last rows, which must be on the frontier."""
+        self.frontier = [row for row in self.frontier if row < count]
+        self.count, self._measured = count, min(self._measured, count)
+
+    def _weighted(self, vector: np.ndarray) -> np.ndarray:
+        return self.product.mass(vector)
+
+    def _start_sequence(self, load: Load) -> None:
+        if load.fixes is None:
+            self.coordinates(self.inverse.solved(load.values.copy()))
+        else:
+            self._add_lift(load, self.inverse.extension(load.values))
+
+    def _add_images(self, row: int) -> None:
+        self.coordinates(self.inverse.solved(self.pencil.product(2, self.vectors[row])))
+        if self.pencil.rayleigh is None:
+            image = self.inverse.solved(self.pencil.product(1, self.vectors[row]))
+            self.coordinates(image, _NOTHING_NEW)
+
+    def _measure(self, new: slice) -> None:
+        super()._measure(new)
+        pencil, weights, rows = self.pencil, self.product.weights, self.vectors[new]
+        matrices = self._products[len(self.norm.fields) :]
+        for matrix, count in zip(matrices, self._counts, strict=True):
+            forth = [weights * pencil.product(count, row) for row in rows]
+            back = [pencil.product(count, weights * row, transposed=True) for row in rows]
+            block = self._with_rows(np.array(forth + back), new)
+            matrix[: new.stop, new], matrix[new, : new.stop] = (
+                block[: len(rows)].T,
+                block[len(rows) :],
+            )
