@@ -23,6 +23,8 @@ _SMALLER = 3 / 4
 _DECLINE = 0.7
 # The residual at these fractions of the horizon tests for fast modes that both bases lump alike.
 _PROBES = (0.37, 1.0)
+# The damping forces at so many times join the basis between two estimates.
+_DAMPED_TIMES = 3
 # An extension adds up to two rows, and the probes must still fit.
 _SPARE_ROWS = 2 + len(_PROBES)
 # A field that swings through zero is held to this part of its size at so many times on each side.
@@ -188,7 +190,9 @@ class VibrationPiece(Piece):
 
     def _grow(self, wanted: np.ndarray) -> None:
         """Extends the rows of the frontier that weigh most in the solution."""
-        basis = self.basis
+        basis, weights = self.basis, self._flow.weights[1, wanted]
+        weights = weights[np.isfinite(weights).all(axis=1) & (basis.pencil.rayleigh is None)]
+        velocities = weights[:: -len(weights) // _DAMPED_TIMES or 1] @ basis.vectors[: basis.count]
         with np.errstate(all="ignore"):
             gains = np.sqrt(np.diagonal(self._grams, 0, 1, 2)[:, basis.frontier].max(axis=1))
             scales = (gains / (self._allowed + self._noise)).reshape(len(wanted), -1, 2).max(axis=1)
@@ -199,6 +203,9 @@ class VibrationPiece(Piece):
         self._start[:, basis.frontier] = self._start[:, basis.frontier] @ rotation.T
         count = math.ceil((1 / _SMALLER - 1) * max(len(basis.inner), LEAST_TERMS))
         self._extend(np.abs(rows @ rotation.T).max(axis=0), count)
+        for velocity in velocities:
+            if basis.room >= _SPARE_ROWS:
+                basis.add_damping(velocity)
 
     def _extend(self, weights: np.ndarray, count: int) -> None:
         basis = self.basis
