@@ -7,7 +7,6 @@ import numpy as np
 from fe_resum.methods.shifted.balance import Balance
 from fe_resum.methods.shifted.forcing import Load
 from fe_resum.methods.shifted.krylov import KrylovBasis
-from fe_resum.methods.shifted.piece import LEAST_TERMS
 from fe_resum.methods.shifted.problem import LinearProblem
 from fe_resum.numerics.norm import Norm
 
@@ -19,15 +18,13 @@ _FEWEST_ROWS, _ROWS_PER_LOAD = 100, 20
 _MOST_COUPLED_ROWS, _MOST_ROWS = 500, 1500
 # And this the orthogonalisation: a bound on the dofs times the square of the rows.
 _MOST_EFFORT = 1e10
-# A few dampers soon give nothing new, but for the error of the solves.
-_NOTHING_NEW = 1e-11
 
 
 class GalerkinBasis(KrylovBasis):
     """A Krylov basis of `(M + g C + g^2 K)^-1 M`, orthonormal in `M`, and the matrices on it.
 
-    Damping that couples the modes acts like more loads. Boundary data are lifted; a source needs
-    no row of its own.
+    Damping that couples the modes acts like one more load, whose shape the first row gives.
+    Boundary data are lifted; a source needs no row of its own.
     """
 
     _ROWS_TO_ENTER = 6
@@ -59,11 +56,6 @@ class GalerkinBasis(KrylovBasis):
         """A vector of the residual, tested with each row."""
         return self._with_rows((self.product.weights * vector)[np.newaxis], slice(self.count))[0]
 
-    def add_damping(self, velocity: np.ndarray) -> None:
-        """Starts a sequence from the damping forces of a motion, if they couple the modes."""
-        if self.pencil.rayleigh is None:
-            self.coordinates(self.inverse.solved(self.pencil.product(1, velocity)), _NOTHING_NEW)
-
     def truncate(self, count: int) -> None:
         """Forgets the last rows, which must be on the frontier."""
         self.frontier = [row for row in self.frontier if row < count]
@@ -80,8 +72,8 @@ class GalerkinBasis(KrylovBasis):
 
     def _add_images(self, row: int) -> None:
         self.coordinates(self.inverse.solved(self.pencil.product(2, self.vectors[row])))
-        if len(self.inner) < LEAST_TERMS:
-            self.add_damping(self.vectors[row])
+        if self.pencil.rayleigh is None and not self.inner:
+            self.coordinates(self.inverse.solved(self.pencil.product(1, self.vectors[row])))
 
     def _measure(self, new: slice) -> None:
         super()._measure(new)

@@ -20,13 +20,11 @@ from fe_resum.numerics.rounding import LONG_SUM
 # The smaller basis has this part of the inner rows. Between two estimates they grow by the rest.
 _SMALLER = 3 / 4
 # A term's weight is expected to be this part of that of the term before it.
-_DECLINE = 0.7
+_DECLINE = 0.5
 # The residual at these fractions of the horizon tests for fast modes that both bases lump alike.
 _PROBES = (0.37, 1.0)
-# The damping forces at so many times join the basis between two estimates.
-_DAMPED_TIMES = 3
 # An extension adds up to two rows, and the probes must still fit.
-_SPARE_ROWS = 2 + len(_PROBES)
+_SPARE_ROWS = 2 + 2 * len(_PROBES)
 # A field that swings through zero is held to this part of its size at so many times on each side.
 _SWING, _NEIGHBOURS = 0.3, 3
 # Fast modes that earlier steps left unresolved put the same error into every step, and it does
@@ -140,7 +138,7 @@ class VibrationPiece(Piece):
     def _probed(self, horizon: float) -> np.ndarray:
         """Adds residuals to the basis; marks the times at which they change nothing."""
         basis, pencil, count = self.basis, self.basis.pencil, self.basis.count
-        for time in horizon * np.array(_PROBES[: basis.room]):
+        for time in horizon * np.array(_PROBES[: basis.room // 2]):
             with np.errstate(all="ignore"):
                 weights = [*self._flow(time), self._flow(time, 1)[1]]
                 levels = weights @ basis.vectors[:count]
@@ -153,6 +151,9 @@ class VibrationPiece(Piece):
                 size = basis.norm(probe).max()
             if 0 < size < math.inf:
                 basis.coordinates(probe / size, LONG_SUM)
+                # Damping forces may have a shape that neither basis holds.
+                if pencil.rayleigh is None:
+                    basis.coordinates(basis.inverse.solved(residual / size), LONG_SUM)
         if basis.count == count:
             return np.ones(len(self._times), bool)
         rows = basis.inner + basis.frontier
@@ -190,9 +191,7 @@ class VibrationPiece(Piece):
 
     def _grow(self, wanted: np.ndarray) -> None:
         """Extends the rows of the frontier that weigh most in the solution."""
-        basis, weights = self.basis, self._flow.weights[1, wanted]
-        weights = weights[np.isfinite(weights).all(axis=1) & (basis.pencil.rayleigh is None)]
-        velocities = weights[:: -len(weights) // _DAMPED_TIMES or 1] @ basis.vectors[: basis.count]
+        basis = self.basis
         with np.errstate(all="ignore"):
             gains = np.sqrt(np.diagonal(self._grams, 0, 1, 2)[:, basis.frontier].max(axis=1))
             scales = (gains / (self._allowed + self._noise)).reshape(len(wanted), -1, 2).max(axis=1)
@@ -203,9 +202,6 @@ class VibrationPiece(Piece):
         self._start[:, basis.frontier] = self._start[:, basis.frontier] @ rotation.T
         count = math.ceil((1 / _SMALLER - 1) * max(len(basis.inner), LEAST_TERMS))
         self._extend(np.abs(rows @ rotation.T).max(axis=0), count)
-        for velocity in velocities:
-            if basis.room >= _SPARE_ROWS:
-                basis.add_damping(velocity)
 
     def _extend(self, weights: np.ndarray, count: int) -> None:
         basis = self.basis

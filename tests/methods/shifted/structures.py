@@ -14,7 +14,19 @@ import fe_resum as fr
 
 YOUNG, DENSITY = 2e11, 7800.0
 DEFAULTS = dict.fromkeys(
-    ["by_mass", "by_stiffness", "damper", "spin", "weight", "ramp", "shake", "tip", "support"], 0
+    [
+        "by_mass",
+        "by_stiffness",
+        "damper",
+        "dashpot",
+        "spin",
+        "weight",
+        "ramp",
+        "shake",
+        "tip",
+        "support",
+    ],
+    0,
 )
 
 
@@ -23,7 +35,8 @@ class Structure:
 
     The loads are a sudden `weight`, a `ramp` that ends after one period, a `shake` of half of the
     body, a sudden force on the `tip`, and a moving `support`. The damping is `by_mass`,
-    `by_stiffness`, or a `damper` on a part. `spin` adds Coriolis forces.
+    `by_stiffness`, a `damper` on a part, or a `dashpot` at the tip.
+    `spin` adds Coriolis forces.
 
     Attributes:
         period: About that of the lowest mode.
@@ -86,7 +99,8 @@ class Structure:
             u, self.by_stiffness
         )
         if self.shape == "beam":
-            form += self.mass(ufl.perp(u), self.spin)
+            tip = ufl.conditional(ufl.gt(self.x[0], 2 - 1e-9), self.dashpot, 0)
+            form += self.mass(ufl.perp(u), self.spin) + tip * DENSITY * u[1] * self.v[1] * ufl.ds
         return form
 
     def loads(self):
@@ -163,6 +177,7 @@ CASES = {
     "tip force, damped by stiffness": ("beam", {"tip": 1, "by_stiffness": 1e-4, "by_mass": 1}),
     "shaken": ("beam", {"shake": 5}),
     "local damper": ("beam", {"ramp": 9.81, "shake": 1, "damper": 30}),
+    "dashpot": ("beam", {"ramp": 9.81, "dashpot": 100}),
     "moving support": ("beam", {"support": 1e-3, "by_stiffness": 1e-5}),
     "moving support and damper": ("beam", {"support": 1e-3, "damper": 30}),
     "spinning": ("beam", {"ramp": 9.81, "spin": 50}),

@@ -75,7 +75,9 @@ class Pair:
             for k in range(3)
         )
         size = len(K)
-        swings = np.concatenate([i[: len(i) * (m - 1)] for i, m in zip(self.fields, self.orders, strict=True)])
+        swings = np.concatenate(
+            [i[: len(i) * (m - 1)] for i, m in zip(self.fields, self.orders, strict=True)]
+        )
         left = scipy.linalg.block_diag(C, np.eye(len(swings)), 1)
         right = np.zeros_like(left)
         left[:size, size:-1], right[:size, :size] = M[:, swings], -K
