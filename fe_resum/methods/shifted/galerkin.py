@@ -7,17 +7,33 @@ import numpy as np
 from fe_resum.methods.shifted.balance import Balance
 from fe_resum.methods.shifted.forcing import Load
 from fe_resum.methods.shifted.krylov import KrylovBasis
+from fe_resum.methods.shifted.pencil import LinearPencil
 from fe_resum.methods.shifted.problem import LinearProblem
 from fe_resum.numerics.norm import Norm
 
 # A basis that holds every mode that matters gives steps of any length. One that does not needs
 # about a term for each radian of the fastest mode. This part of that cost is staked on the first.
-_STAKE = 0.05
+_STAKE = 0.2
 _FEWEST_ROWS, _ROWS_PER_LOAD = 100, 20
+# A basis may be this many times larger if it then holds every mode.
+_WHOLE = 2
 # These keep the dense problem to seconds, with modes that the damping couples or leaves apart.
 _MOST_COUPLED_ROWS, _MOST_ROWS = 500, 1500
 # And this the orthogonalisation: a bound on the dofs times the square of the rows.
 _MOST_EFFORT = 1e10
+
+
+def suits_galerkin(pencil: LinearPencil, horizon: float) -> bool:
+    """Whether a step is better taken on this basis than as a system of first order. Collective."""
+    if not pencil.vibrates:
+        return False
+    # Over few radians the exact terms matter more than modes, and coupled damping spoils these.
+    few = pencil.size <= _WHOLE * _FEWEST_ROWS
+    return pencil.rayleigh is not None or few or _staked_rows(pencil, horizon) > _FEWEST_ROWS
+
+
+def _staked_rows(pencil: LinearPencil, horizon: float) -> float:
+    return _STAKE * horizon * pencil.norm.gathered(pencil.frequencies.max(initial=0.0)).max()
 
 
 class GalerkinBasis(KrylovBasis):
@@ -33,9 +49,10 @@ class GalerkinBasis(KrylovBasis):
         pencil, whole = balance.inverse.pencil, problem.tolerance.norm
         fields = [whole.fields[field.index] for field in pencil.fields]
         norm = Norm(whole.scales[: len(pencil.fixed)], fields, whole.comm)
-        fastest = norm.gathered(pencil.frequencies.max(initial=0.0)).max()
         most = _MOST_COUPLED_ROWS if pencil.rayleigh is None else _MOST_ROWS
-        rows = min(_STAKE * fastest * horizon, math.sqrt(_MOST_EFFORT / pencil.size), most)
+        rows = min(_staked_rows(pencil, horizon), math.sqrt(_MOST_EFFORT / pencil.size), most)
+        if pencil.size <= _WHOLE * max(rows, _FEWEST_ROWS):
+            rows = min(pencil.size + _ROWS_PER_LOAD, most)
         capacity = int(max(rows, _FEWEST_ROWS)) + _ROWS_PER_LOAD * len(problem.loads)
         self._counts = (2, 0) if pencil.rayleigh is not None else (2, 0, 1)
         super().__init__(balance, problem, norm, capacity, len(self._counts))

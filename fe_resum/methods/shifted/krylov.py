@@ -64,7 +64,7 @@ class KrylovBasis(ABC):
         self._entered: set[Load] = set()
         self._products = np.zeros((len(norm.fields) + matrices, capacity, capacity))
         self._measured = 0
-        self._levels = 1 if self.pencil.vibrates else self.pencil.top
+        self._levels = self.pencil.top if norm is self.pencil.norm else 1
 
     @property
     def room(self) -> int:

@@ -87,6 +87,7 @@ class ModalFlow:
             system[:, 0, 1], system[:, 1, 0] = scales, -squares / scales
             system[:, 1, 1] = -equation.rayleigh[0] - equation.rayleigh[1] * squares
             system[:, 1, 2:] = -force
+            drag = system[:, 1, 1]
         else:
             elastic = np.diag(squares)
             if not equation.symmetric:
@@ -97,7 +98,8 @@ class ModalFlow:
             system[0, velocities, displacements] = -elastic / scales
             system[0, velocities, velocities] = -modes.T @ damping[:, rows] @ modes
             system[0, velocities, 2 * size :] = -force
-            start = start.reshape(1, 2 * size)
+            start, drag = start.reshape(1, 2 * size), np.diag(system[0, velocities, velocities])
+        self._speeds = np.abs(squares) / (scales + np.abs(drag))
         with np.errstate(all="ignore"):
             self._solution = solution = Exponential(
                 system, start, equation.length, horizon, rate, work
@@ -110,6 +112,13 @@ class ModalFlow:
         """The weights, shaped (2, all rows), or a derivative of them."""
         state, polynomials = self._solution(time, derivative)
         return self._weights(state[np.newaxis], polynomials[np.newaxis])[:, 0]
+
+    def released(self, displacements: np.ndarray) -> np.ndarray:
+        """About the greatest velocities that follow if these weights are let go."""
+        velocities = np.zeros_like(displacements)
+        in_modes = displacements[:, self._rows] @ self._modes
+        velocities[:, self._rows] = in_modes * self._speeds @ self._modes.T
+        return velocities
 
     def _weights(self, states: np.ndarray, polynomials: np.ndarray) -> np.ndarray:
         states = states.reshape(len(states), len(self._rows), 2)

@@ -2,36 +2,18 @@
 
 import numpy as np
 
-from fe_resum.errors import StepFailure
-from fe_resum.methods.shifted.arnoldi import ArnoldiBasis, ArnoldiPiece
-from fe_resum.methods.shifted.balance import Balance
-from fe_resum.methods.shifted.galerkin import GalerkinBasis
-from fe_resum.methods.shifted.piece import WINDOW, Piece
+from fe_resum.methods.shifted.piece import Piece
 from fe_resum.methods.shifted.problem import LinearProblem
-from fe_resum.methods.shifted.resolvent import inverse_for
-from fe_resum.methods.shifted.vibration import VibrationPiece
+from fe_resum.methods.shifted.reach import GROWTH, Reach, piece_on
 from fe_resum.numerics.rounding import collapsed_step
 
-type Basis = ArnoldiBasis | GalerkinBasis
-
 # A new piece for an early time reaches this many times as far, for the times that will follow.
-_REACH = 4
+_AHEAD = 4
 # At time 0, where only derivatives are asked for, each new piece is this much earlier.
 _STAGE = 64
 
-
-def empty_basis(balance: Balance, problem: LinearProblem, horizon: float) -> Basis:
-    """The kind of basis that suits the form. Collective."""
-    if balance.inverse.pencil.vibrates:
-        return GalerkinBasis(balance, problem, horizon)
-    return ArnoldiBasis(balance, problem)
-
-
-def piece_on(basis: Basis, problem: LinearProblem, earliest: float, horizon: float) -> Piece:
-    """The solution between two times, or as far as the basis reaches. Collective."""
-    if isinstance(basis, GalerkinBasis):
-        return VibrationPiece(problem, basis, earliest, horizon)
-    return ArnoldiPiece(problem, basis, earliest, horizon)
+# A piece, its problem, and the time since the step's start at which they begin.
+type _Link = tuple[Piece, LinearProblem, float]
 
 
 class ShiftedSolution:
@@ -41,13 +23,14 @@ class ShiftedSolution:
     need a smaller shift. They are computed only if they are asked for.
 
     Args:
-        start: The time at which the step starts.
         problem: The step's problem.
         piece: Its solution at the later times.
     """
 
-    def __init__(self, start: float, problem: LinearProblem, piece: Piece) -> None:
-        self.start, self._problem, self._pieces = start, problem, [piece]
+    def __init__(self, problem: LinearProblem, piece: Piece) -> None:
+        self.start, self._problem, self._pieces = problem.start, problem, [piece]
+        # Where no one piece reaches an early time: the last of the several that did.
+        self._chain: _Link | None = None
 
     def __call__(self, time: float, derivative: int = 0) -> np.ndarray:
         s = time - self.start
@@ -58,7 +41,10 @@ class ShiftedSolution:
             for piece in self._pieces:
                 if piece.first <= s <= piece.last:
                     return piece(s, derivative)
-            self._pieces.append(self._earlier_piece(s))
+            if self._chain is not None and self._chain[2] + self._chain[0].first <= s:
+                self._chain = piece, _, offset = _continued(*self._chain, s)
+                return piece(s - offset, derivative)
+            self._add_earlier_piece(s)
 
     def plain_until(self, begin: float, end: float) -> float:
         """The last time up to `end` to which a few probes from `begin` on see all that happens."""
@@ -67,22 +53,25 @@ class ShiftedSolution:
             return end
         return min(max(self.start + plain, begin + collapsed_step(begin)), end)
 
-    def _earlier_piece(self, time: float) -> Piece:
+    def _add_earlier_piece(self, time: float) -> None:
         problem = self._problem
         nearest = min((p for p in self._pieces if p.first > time), key=lambda piece: piece.first)
-        basis = nearest.basis
-        assert isinstance(basis, ArnoldiBasis | GalerkinBasis)
-        if basis.serves(problem):
-            piece = piece_on(basis, problem, time, nearest.first)
+        if nearest.basis.serves(problem):
+            piece = piece_on(nearest.basis, problem, time, nearest.first)
             if piece.first <= time <= piece.last and piece.last:
-                return piece
-        reached = time or nearest.first / _STAGE
-        for horizon in (min(_REACH * reached, nearest.first), reached):
-            fresh = empty_basis(Balance(inverse_for(basis.pencil, horizon)), problem, horizon)
-            piece = piece_on(fresh, problem, WINDOW * horizon, horizon)
-            if piece.last >= reached:
-                return piece
-        raise StepFailure(
-            f"The solution {time:.3g} after the start of this step cannot be resolved. Set "
-            "max_step to about that."
-        )
+                self._pieces.append(piece)
+                return
+        horizon = min(_AHEAD * (time or nearest.first / _STAGE), nearest.first)
+        self._pieces.append(piece := Reach()(nearest.basis.pencil, problem, horizon, horizon))
+        if piece.last < time:
+            self._chain = piece, problem, 0.0
+
+
+def _continued(piece: Piece, problem: LinearProblem, offset: float, time: float) -> _Link:
+    """Takes small steps until one holds a time."""
+    reach = Reach()
+    while piece.last < time - offset:
+        problem, offset = problem.after(piece.last, piece(piece.last)), offset + piece.last
+        horizon = min(GROWTH * piece.last, max(time - offset, collapsed_step(time)))
+        piece = reach(piece.basis.pencil, problem, horizon, GROWTH * piece.last)
+    return piece, problem, offset

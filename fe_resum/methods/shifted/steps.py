@@ -1,4 +1,4 @@
-"""Chooses the steps, the shift and the basis of `method="shifted"`."""
+"""Chooses the steps of `method="shifted"`."""
 
 import math
 from time import perf_counter
@@ -10,32 +10,17 @@ from fe_resum.control.method import Goal, Segment, collapse, not_finite
 from fe_resum.control.options import StepOptions
 from fe_resum.errors import OptionError, StepFailure
 from fe_resum.linalg.solver import LinearSolver
-from fe_resum.methods.shifted.balance import Balance
-from fe_resum.methods.shifted.krylov import IndefiniteProduct
 from fe_resum.methods.shifted.linear_parts import LinearParts
-from fe_resum.methods.shifted.piece import WINDOW, Piece
 from fe_resum.methods.shifted.problem import LinearProblem
-from fe_resum.methods.shifted.resolvent import STEP_IN_SHIFTS, inverse_for
-from fe_resum.methods.shifted.solution import Basis, ShiftedSolution, empty_basis, piece_on
+from fe_resum.methods.shifted.reach import GROWTH, Reach
+from fe_resum.methods.shifted.solution import ShiftedSolution
 from fe_resum.numerics.norm import Tolerance
-from fe_resum.numerics.rounding import LONG_SUM, collapsed_step
+from fe_resum.numerics.rounding import collapsed_step
 from fe_resum.numerics.statistics import Statistics
 from fe_resum.systems.form_system import FormSystem
 
-# About what a factorisation costs. One is made once an unsuitable shift has cost as much.
-_FACTORISATION_IN_SOLVES = 60
-# A shift suits steps from and to these multiples of the best one.
-_SUITABLE = (1 / 3, 8)
-# Over more shifts than the most, slow modes lose digits. Fewer than the least are not worth a step.
-_LEAST_SHIFTS, _MOST_SHIFTS = 4, 1e4
-# Where the basis limits the step, as with waves, a shift this much shorter does better.
-_SHORTER_FOR_WAVES = 3
-# After a basis has failed, the shift is this much shorter than suits the next horizon.
-_SHORTER_AFTER_FAILURE = 4
 # An expansion may reach this multiple of the time for which nothing has been changed.
 _LOOK_AHEAD = 3
-# And this multiple of the last one that the data or the basis cut short.
-_GROWTH = 2
 # A step that a switch cuts short says little: the shift suits at least this part of the wanted one.
 _USUAL_PART = 1 / 16
 # The data are this much more accurate than rtol, since their errors are in no estimate.
@@ -66,22 +51,17 @@ class _Stretch(NamedTuple):
 
 
 class ShiftedMethod:
-    """See `Method`. It expands about `1 / shift` in the Laplace domain, and bounds its own error.
-
-    Steps share a basis while it serves.
-    """
+    """See `Method`. It expands about `1 / shift` in the Laplace domain, and judges its error."""
 
     def __init__(
         self, system: FormSystem, parts: LinearParts, options: StepOptions, stats: Statistics
     ) -> None:
         self._system, self._parts, self._options, self._stats = system, parts, options, stats
         self._is_settled = False
-        self._balance: Balance | None = None
-        self._basis: Basis | None = None
+        self._reach = Reach()
         self._latest: _Stretch | None = None
         self._revision, self._undisturbed_since = -1, 0.0
-        self._longest = self._ideal = math.inf
-        self._count = self._wasted_solves = 0
+        self._longest, self._count = math.inf, 0
 
     @property
     def work(self) -> float:
@@ -91,7 +71,8 @@ class ShiftedMethod:
     @property
     def solver(self) -> LinearSolver | None:
         """The solver with the present shifted matrix; None before the first step."""
-        return None if self._balance is None else self._balance.inverse.solver
+        balance = self._reach.balance
+        return None if balance is None else balance.inverse.solver
 
     def restart(self) -> None:
         self._is_settled = False
@@ -132,17 +113,7 @@ class ShiftedMethod:
             return latest
         self._latest = None
         started, solving = perf_counter(), stats.solve_time + stats.factorization_time
-        try:
-            self._latest = self._new_stretch(time, state, tolerance, span)
-        except BaseException as error:
-            self._basis = None
-            if not isinstance(error, FloatingPointError):
-                raise
-            raise StepFailure(
-                f"The solution is not finite just after t = {time:.9g}. Look for NaN or "
-                "overflow in the data, and check the signs in the equation.",
-                time,
-            ) from None
+        self._latest = self._new_stretch(time, state, tolerance, span)
         solving = stats.solve_time + stats.factorization_time - solving
         stats.summation_time += perf_counter() - started - solving
         return self._latest
@@ -168,64 +139,12 @@ class ShiftedMethod:
         self._count += 1
         share = max(1 / self._count, _LEAST_SHARE)
         share *= _ALGEBRAIC_SHARE if parts.pencil.has_algebraic else 1.0
-        problem = LinearProblem(state, parts.fixed, loads, length, tolerance, share)
+        problem = LinearProblem(time, state, parts.fixed, loads, length, tolerance, share)
         usual = length if length < end - time else max(length, _USUAL_PART * wanted)
-        try:
-            piece = self._piece(problem, time, usual)
-        except IndefiniteProduct:
-            parts.pencil.by_energy, self._basis = False, None
-            piece = self._piece(problem, time, usual)
+        piece = self._reach(parts.pencil, problem, length, usual)
         if piece.last < end - time:
-            self._longest = _GROWTH * piece.last
+            self._longest = GROWTH * piece.last
         else:
-            self._longest = max(self._longest, _GROWTH * length)
+            self._longest = max(self._longest, GROWTH * length)
         valid_until = end if piece.last == end - time else time + piece.last
-        return _Stretch(ShiftedSolution(time, problem, piece), tolerance, valid_until)
-
-    def _piece(self, problem: LinearProblem, time: float, usual_step: float) -> Piece:
-        """The solution as far as one basis reaches, with a new shift if that is worth its cost."""
-        horizon, balance = problem.length, self._balance
-        if (
-            balance is None
-            or balance.inverse.pencil is not self._parts.pencil
-            or horizon > _MOST_SHIFTS * balance.inverse.shift
-        ):
-            balance = self._refactorise(usual_step)
-        elif self._wasted_solves > _FACTORISATION_IN_SOLVES and not _suits(balance, self._ideal):
-            balance = self._refactorise(self._ideal)
-        solves = self._stats.solves
-        while True:
-            basis, shift = self._basis, balance.inverse.shift
-            reused = basis is not None and basis.serves(problem)
-            if basis is None or not reused:
-                self._basis = basis = empty_basis(balance, problem, horizon)
-            piece = piece_on(basis, problem, WINDOW * horizon, horizon)
-            if piece.last == horizon:
-                break
-            self._basis = None
-            if piece.last >= (horizon / _GROWTH if reused else _LEAST_SHIFTS * shift):
-                break
-            if not reused:
-                horizon = min(horizon, _GROWTH * max(piece.last, shift))
-                if horizon < max(collapsed_step(time), LONG_SUM * problem.length):
-                    raise StepFailure(
-                        f"The step collapsed at t = {time:.12g}. Check the signs in the equation, "
-                        "and raise rtol if it is near the linear solver's accuracy.",
-                        time,
-                    )
-                balance = self._refactorise(horizon / _SHORTER_AFTER_FAILURE)
-                solves = self._stats.solves
-        self._ideal = piece.last / (1 if piece.last == problem.length else _SHORTER_FOR_WAVES)
-        if not _suits(balance, self._ideal):
-            self._wasted_solves += self._stats.solves - solves
-        return piece
-
-    def _refactorise(self, horizon: float) -> Balance:
-        self._balance = self._basis = None
-        self._wasted_solves = 0
-        self._balance = Balance(inverse_for(self._parts.pencil, horizon))
-        return self._balance
-
-
-def _suits(balance: Balance, horizon: float) -> bool:
-    return _SUITABLE[0] <= horizon / (STEP_IN_SHIFTS * balance.inverse.shift) <= _SUITABLE[1]
+        return _Stretch(ShiftedSolution(problem, piece), tolerance, valid_until)

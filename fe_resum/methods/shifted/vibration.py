@@ -50,25 +50,22 @@ class VibrationPiece(Piece):
     ) -> None:
         self.basis, self._problem = basis, problem
         self._enter()
-        displacement = problem.state[: len(basis.pencil.fixed)]
-        # Rounding a displacement sets the fastest modes ringing with this velocity.
-        self._ringing = LONG_SUM * basis.norm(displacement * basis.pencil.frequencies)
+        # Rounding a displacement sets the fastest modes ringing, at about these frequencies.
+        frequencies = basis.pencil.frequencies
+        self._ringing = basis.norm(frequencies) / basis.norm(np.ones(len(frequencies)))
+        self._ringing += 1 / basis.inverse.shift
         if len(basis.inner) < LEAST_TERMS:
             self._extend(np.ones(len(basis.frontier)), LEAST_TERMS + len(basis.frontier))
         while True:
-            good = self._compared(horizon)
+            good, count = self._compared(horizon), basis.count
             wanted, full = self._wanted(earliest), basis.room < _SPARE_ROWS
-            if good[wanted].all() or full:
-                count = basis.count
+            if good[wanted].all() or full or not basis.frontier:
                 good &= self._probed(horizon)
-                if good[wanted].all() or full or basis.count == count:
+                if good[wanted].all() or full or not basis.frontier:
                     basis.truncate(count)
-                    if good[wanted].all() or full or not basis.frontier:
-                        break
-                else:
-                    self._compared(horizon)
-                    wanted = self._wanted(earliest)
-            self._grow(wanted)
+                    break
+                self._compared(horizon)  # with the probes, which stay
+            self._grow(self._wanted(earliest))
         self._find_window(good, earliest, horizon)
         # Later pieces may turn the frontier.
         self._frontier = list(basis.frontier)
@@ -167,15 +164,17 @@ class VibrationPiece(Piece):
         swing = np.minimum(peaks[: len(sizes)], peaks[_NEIGHBOURS:])
         self._allowed = self._problem.tolerance.allowed(np.fmax(sizes, _SWING * swing))
         self._noise = LONG_SUM * np.maximum.accumulate(sizes)
-        self._noise[:, 1::2] += self._ringing + self._noise[:, ::2] / self.basis.inverse.shift
+        self._noise[:, 1::2] += self._ringing * self._noise[:, ::2]
 
     def _agrees(self, other: ModalFlow, grams: np.ndarray) -> np.ndarray:
         share, own, times = self._problem.share, self._flow.weights, self._times
         with np.errstate(all="ignore"):
             gap = other.weights[:, np.searchsorted(other.times, times)]
             gap[..., : own.shape[-1]] -= own
-            gap = self._by_field(gap)
-            errors = np.sqrt(np.abs(np.vecdot(gap @ grams, gap))).T
+            # A step may end here, and a rough error in the displacement then becomes a fast one.
+            larger = other if gap.shape[-1] > own.shape[-1] else self._flow
+            parts = self._by_field(gap), self._by_field(np.array([gap[0], larger.released(gap[0])]))
+            errors = np.sqrt(np.max([np.abs(np.vecdot(p @ grams, p)) for p in parts], axis=0)).T
             at_start = errors[times <= WINDOW * times[-1]].max(axis=0)
             most = (share + _MOST_INHERITED * (1 - share)) * self._allowed
             allowed = np.clip(_INHERITED * at_start, share * self._allowed, most)

@@ -118,7 +118,6 @@ def test_units_change_neither_the_result_nor_the_cost(name, orders):
     assert error(found, exact) < 1e-5
     for units in UNITS:
         found, solves = Pair(orders, *COUPLINGS[name], units).solved(atol=0)
-        print(name, orders, usual, solves, error(found, exact))
         assert error(found, exact) < 1e-5
         assert usual / 2 <= solves <= 2 * usual
 
