@@ -1,13 +1,14 @@
-"""Validates `summation="shifted"`: its solves on finer meshes, and on other linear forms."""
+"""Validates `method="shifted"`: its solves on finer meshes, other linear forms and a beam."""
 
 from pathlib import Path
 from time import process_time
-from typing import Any
 
 from mpi4py import MPI
 
 import matplotlib.pyplot as plt
 import numpy as np
+import scipy.linalg
+import scipy.sparse
 import scipy.special
 import ufl
 from dolfinx import fem, mesh
@@ -15,6 +16,7 @@ from scipy.sparse.linalg import splu
 from ufl import dot, dx, exp, grad, inner, sin
 
 import fe_resum as fr
+from fe_resum.numerics.statistics import Statistics
 
 ROOT = Path(__file__).resolve().parent.parent
 RTOL, TIMES = 1e-8, np.linspace(0.1, 1, 10)
@@ -31,10 +33,10 @@ class Square:
         self.edge = fem.locate_dofs_geometrical(V, lambda x: np.abs(x).max(axis=0) > 2 - 1e-9)
         self.mass = self.matrix(ufl.TrialFunction(V) * self.v)
 
-    def matrix(self, integrand: Any) -> Any:
+    def matrix(self, integrand: ufl.core.expr.Expr) -> scipy.sparse.csr_matrix:
         return fem.assemble_matrix(fem.form(integrand * dx)).to_scipy()
 
-    def run(self, case: str, summation: str, rtol: float) -> tuple[np.ndarray, Any, float]:
+    def run(self, case: str, summation: str, rtol: float) -> tuple[np.ndarray, Statistics, float]:
         """The states at `TIMES`, the statistics, and the CPU seconds after construction."""
         u, v, t, x = self.u.copy(), self.v, self.t, ufl.SpatialCoordinate(self.V.mesh)
         t.value, velocity, boundary = 0.0, None, 0.0
@@ -121,6 +123,65 @@ def forms() -> None:
             assert name == "pade" or error <= 10 * RTOL
 
 
+def beam() -> None:
+    """A steel cantilever of 1,200 free dofs at the default rtol, against all of its modes."""
+    corners = [[0, 0, 0], [8, 0.1, 0.2]]
+    box = mesh.create_box(MPI.COMM_SELF, corners, [8, 2, 2], mesh.CellType.hexahedron)
+    V = fem.functionspace(box, ("Q", 2, (3,)))
+    nodes = fem.locate_dofs_geometrical(V, lambda x: x[0] < 1e-9)
+    clamp = fem.dirichletbc(np.zeros(3), nodes, V)
+    u, velocity, t = fem.Function(V), fem.Function(V), fem.Constant(box, 0.0)
+    v, trial = ufl.TestFunction(V), ufl.TrialFunction(V)
+    by_mass, by_stiffness, rise = (fem.Constant(box, 1.0) for _ in range(3))
+
+    def inertia(a: ufl.core.expr.Expr) -> ufl.Form:
+        return 7800 * inner(a, v) * dx
+
+    def elastic(a: ufl.core.expr.Expr) -> ufl.Form:
+        return 2e11 * inner(ufl.sym(grad(a)), grad(v)) * dx
+
+    weight = -7800 * 9.81 * v[2]
+    F = inertia(fr.Dt(u) * by_mass + fr.Dt(fr.Dt(u))) + elastic(u + by_stiffness * fr.Dt(u))
+    F -= ufl.min_value(t / rise, 1) * weight * dx
+    free = np.setdiff1d(np.arange(len(u.x.array)), clamp.dof_indices()[0])
+    M, K = (
+        fem.assemble_matrix(fem.form(form(trial))).to_dense()[np.ix_(free, free)]
+        for form in (inertia, elastic)
+    )
+    inverses, modes = scipy.linalg.eigh(M, K)  # so that the lowest modes have every digit
+    squares, modes = 1 / inverses, modes / np.sqrt(inverses)
+    sag = modes.T @ fem.assemble_vector(fem.form(weight * dx)).array[free] / squares
+
+    def ramped(time: float, drag: np.ndarray) -> np.ndarray:
+        """Each mode's displacement and velocity under a load that goes on rising."""
+        fast = -drag / 2 - np.sqrt(drag**2 / 4 - squares + 0j)
+        slow, lag = squares / fast, drag / squares
+        a, b = (-1 - lag * fast) / (slow - fast), (1 + lag * slow) / (slow - fast)
+        a, b = a * np.exp(slow * time), b * np.exp(fast * time)
+        return np.real([time - lag + a + b, 1 + a * slow + b * fast]) * sag / float(rise)
+
+    for name, (by_mass.value, by_stiffness.value, rise.value) in {
+        "undamped, load raised in 0.2 s": (0, 0, 0.2),
+        "damped by mass, load raised in 0.2 s": (5, 0, 0.2),
+        "damped by stiffness, load raised in 1 ms": (0, 1e-3, 1e-3),
+        "undamped, load raised in 1 ms": (0, 0, 1e-3),
+    }.items():
+        t.value = u.x.array[:] = velocity.x.array[:] = 0
+        drag, errors = float(by_mass) + float(by_stiffness) * squares, []
+        stepper = fr.Stepper(F, u, t, [clamp], velocity=velocity, summation="shifted")
+        for time in stepper.sample(TIMES):
+            truth = ramped(time, drag)
+            if time > float(rise):
+                truth -= ramped(time - float(rise), drag)
+            found = np.array([u.x.array[free], velocity.x.array[free]]) @ M @ modes
+            errors.append(np.linalg.norm(found - truth, axis=1) / np.linalg.norm(truth, axis=1))
+        worst = np.max(errors, axis=0)
+        print(f"{name}: {stepper.stats}, errors {worst[0]:.1e} and {worst[1]:.1e}", flush=True)
+        assert worst.max() <= 1e-5
+    print(f"frequencies from {squares.min() ** 0.5:.3g} to {squares.max() ** 0.5:.3g}")
+
+
 if __name__ == "__main__":
     meshes()
     forms()
+    beam()

@@ -14,6 +14,8 @@ from fe_resum.numerics.norm import Norm
 # A basis that holds every mode that matters gives steps of any length. One that does not needs
 # about a term for each radian of the fastest mode. This part of that cost is staked on the first.
 _STAKE = 0.2
+# Orthogonalising against so many rows costs as much as the rest of a term.
+_ROWS_IN_TERM = 150
 _FEWEST_ROWS, _ROWS_PER_LOAD = 100, 20
 # A basis may be this many times larger if it then holds every mode.
 _WHOLE = 2
@@ -33,7 +35,8 @@ def suits_galerkin(pencil: LinearPencil, horizon: float) -> bool:
 
 
 def _staked_rows(pencil: LinearPencil, horizon: float) -> float:
-    return _STAKE * horizon * pencil.norm.gathered(pencil.frequencies.max(initial=0.0)).max()
+    terms = _STAKE * horizon * pencil.norm.gathered(pencil.frequencies.max(initial=0.0)).max()
+    return min(terms, math.sqrt(_ROWS_IN_TERM * terms))
 
 
 class GalerkinBasis(KrylovBasis):

@@ -203,3 +203,15 @@ def test_rest_stays_at_rest_and_decay_to_nothing_ends():
     stepper.solve(1e6)
     assert np.abs(problem.u.x.array).max() < 1e-12
     assert stepper.stats.solves < 60
+
+
+def test_the_method_tells_its_solver_and_a_work_that_repeats_and_grows_with_the_mesh():
+    totals = []
+    for cells in (10, 10, 100):
+        stepper = Square(hill, cells, a=1).stepper()
+        method = stepper._loop._method
+        assert (method.work, method.solver) == (0, None)
+        stepper.solve(1.0)
+        assert method.solver is not None
+        totals.append(method.work)
+    assert 0 < totals[0] == totals[1] < totals[2]

@@ -131,3 +131,10 @@ def test_an_offset_stalls_nothing(offset, orders):
     found, solves = problem.solved()
     assert error(found, exact) < 1e-5
     assert solves <= 2 * usual
+
+
+@pytest.mark.parametrize("atol", [None, 1e-6])
+def test_a_field_stays_right_beside_one_of_1e21(atol):
+    exact = Pair((1, 1), 0, 0, 1).exact()
+    found, _ = Pair((1, 1), 0, 0, 1, (1e21, 500, 1, 1, 1, 1)).solved(atol=atol)
+    assert error(found, exact) < 1e-5
