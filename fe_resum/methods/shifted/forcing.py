@@ -52,6 +52,23 @@ class Load:
     fixes: int | None = None
 
 
+@dataclass
+class _Sampled:
+    """One field's share of a kind of data. It is judged by itself, since it has its own unit.
+
+    Attributes:
+        fixes: As in `Load`.
+        entries: Its places in a load's values.
+        count: How many those are on all ranks.
+        loads: Those of the last step.
+    """
+
+    fixes: int | None
+    entries: np.ndarray
+    count: int
+    loads: list[Load]
+
+
 class Forcing:
     """Interpolates the data in time at Chebyshev points. All methods are collective.
 
@@ -71,9 +88,16 @@ class Forcing:
         self._size, self._work = len(boundary.fixed), work
         self._separable: dict[int, Load] = {}
         # Data that are not products of a function of time and a field are sampled whole.
-        self._sampled: dict[int | None, list[Load]] = {count: [] for count in range(top)}
-        if any(source.has_kernels for source in sources):
-            self._sampled[None] = []
+        self._kinds: list[int | None] = [*range(top)]
+        self._kinds += [None] if any(source.has_kernels for source in sources) else []
+        self._sampled: list[_Sampled] = []
+        for field in norm.fields:
+            dofs = field[field < self._size]
+            for fixes in self._kinds:
+                fixed = np.flatnonzero(np.isin(boundary.positions, dofs))
+                entries = dofs if fixes is None else fixed
+                if count := int(norm.gathered(len(entries)).sum()):
+                    self._sampled.append(_Sampled(fixes, entries, count, []))
 
     def __call__(
         self, start: float, length: float, accuracy: float
@@ -93,9 +117,9 @@ class Forcing:
         for (_, vector), part in zip(products, parts, strict=False):
             if len(part):
                 loads[self._separable[id(vector)]] = part[:, 0]
-        for index, fixes in enumerate(self._sampled, start=len(products)):
+        for index, sampled in enumerate(self._sampled, start=len(products)):
             if len(parts[index]):
-                loads |= self._compressed(fixes, parts[index], floors[index])
+                loads |= self._compressed(sampled, parts[index], floors[index])
         return loads, length
 
     def _interpolated(
@@ -108,6 +132,8 @@ class Forcing:
         settled, noise = np.zeros((2, count))
         while length >= collapsed_step(start) or np.isinf(earlier).all():
             parts = self._samples(rows, start + length * (_GRID.fractions if varies else _MIDDLE))
+            if not parts:
+                return [], noise, length
             if varies:
                 parts = [_GRID.to_coefficients @ part for part in parts]
             squares = np.array([np.vecdot(part, part) for part in parts])
@@ -121,7 +147,7 @@ class Forcing:
             settled[stuck] = np.maximum(settled, _ROOT_ALLOWANCE * floors)[stuck]
             suspect = (tails > earlier / _NOISY_GAIN) & (tails < examined / _LOOK_AGAIN)
             suspects = np.flatnonzero(suspect & (noise == 0) & (tails > floors + settled))
-            for index in suspects:
+            for index in suspects.tolist():
                 examined[index] = tails[index]
                 noise[index] = self._noise(rows, index, start, length, tails[index])
             if noise[suspects].any():  # so the step was shortened in vain
@@ -145,44 +171,45 @@ class Forcing:
         """The rounding error of one part, if it is about as large as the tail; otherwise 0."""
         sample = partial(self._part_samples, rows, index)
         # Each entry has jumps of its own.
-        width = self._norm.gathered(self._widths(rows)[index]).sum()
-        spread = 1.0 if index < len(rows) else float(np.sqrt(width))
+        spread = 1.0 if index < len(rows) else self._sampled[index - len(rows)].count ** 0.5
         return _JUMPS * spread * rounding_jump(sample, start, length, tail / spread, self._norm)
 
     def _part_samples(self, rows: list[int], index: int, times: np.ndarray) -> np.ndarray:
         return self._samples(rows, times)[index]
 
-    def _widths(self, rows: list[int]) -> list[int]:
-        fixed = len(self._boundary.positions)
-        return [1] * len(rows) + [self._size if k is None else fixed for k in self._sampled]
+    def _width(self, fixes: int | None) -> int:
+        return self._size if fixes is None else len(self._boundary.positions)
 
     def _samples(self, rows: list[int], times: np.ndarray) -> list[np.ndarray]:
-        """The values of each clock row, then of each kind of sampled data."""
+        """The values of each clock row, then of each share of the sampled data."""
         clock, boundary = self._clock, self._boundary
-        parts = [np.zeros((len(times), width)) for width in self._widths(rows)]
+        widths = [1] * len(rows) + [len(sampled.entries) for sampled in self._sampled]
+        parts = [np.zeros((len(times), width)) for width in widths]
         for index, time in enumerate(times):
             clock.set(time, 1.0, 1)
             if boundary.varies or not index:
                 boundary.expand(1)
             for row, part in zip(rows, parts, strict=False):
                 part[index] = clock.terms[row, 0]
-            for fixes, part in zip(self._sampled, parts[len(rows) :], strict=True):
-                if fixes is not None:
-                    part[index] = boundary.term(0, fixes)
-                for source in self._sources if fixes is None else []:
-                    source.add_kernel_term(0, part[index])
+            values = {
+                fixes: np.zeros(self._size) if fixes is None else boundary.term(0, fixes)
+                for fixes in self._kinds
+            }
+            for source in self._sources if None in values else []:
+                source.add_kernel_term(0, values[None])
+            for sampled, part in zip(self._sampled, parts[len(rows) :], strict=True):
+                part[index] = values[sampled.fixes][sampled.entries]
         calls = 12 + 2 * len(clock.terms) + 20 * boundary.varies
-        passes = _KERNEL_PASSES * (None in self._sampled)
+        passes = _KERNEL_PASSES * (None in self._kinds)
         self._work.add(calls=40 + len(times) * calls, vectors=len(times) * passes)
         return parts
 
     def _compressed(
-        self, fixes: int | None, coefficients: np.ndarray, least: float
+        self, sampled: _Sampled, coefficients: np.ndarray, least: float
     ) -> dict[Load, np.ndarray]:
         """Gram-Schmidt with pivoting, starting from the last step's loads if they were few."""
         found: dict[Load, np.ndarray] = {}
-        waiting = self._sampled[fixes] if len(self._sampled[fixes]) <= _MOST_KEPT else []
-        self._sampled[fixes] = []
+        waiting = list(sampled.loads) if len(sampled.loads) <= _MOST_KEPT else []
         for _ in range(len(waiting) + len(coefficients)):
             squares = self._norm.gathered(np.vecdot(coefficients, coefficients)).sum(axis=0)
             if squares.max() <= least**2:
@@ -190,11 +217,13 @@ class Forcing:
             if waiting:
                 load = waiting.pop(0)
             else:
-                load = Load(coefficients[squares.argmax()] / np.sqrt(squares.max()), fixes)
-            weights = self._norm.gathered(coefficients @ load.values).sum(axis=0)
+                load = Load(np.zeros(self._width(sampled.fixes)), sampled.fixes)
+                load.values[sampled.entries] = coefficients[squares.argmax()] / squares.max() ** 0.5
+            values = load.values[sampled.entries]
+            found[load] = weights = self._norm.gathered(coefficients @ values).sum(axis=0)
             for row, weight in zip(coefficients, weights, strict=True):
-                row -= weight * load.values
-            self._work.add(calls=10 + len(weights), vectors=5 * len(weights) * (fixes is None))
-            found[load] = weights
-            self._sampled[fixes].append(load)
+                row -= weight * values
+            passes = 4 * len(weights) * (sampled.fixes is None)
+            self._work.add(calls=10 + len(weights), vectors=passes)
+        sampled.loads = list(found)
         return found

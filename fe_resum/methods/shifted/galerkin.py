@@ -19,7 +19,7 @@ _ROWS_IN_TERM = 150
 _FEWEST_ROWS, _ROWS_PER_LOAD = 100, 20
 # A basis may be this many times larger if it then holds every mode.
 _WHOLE = 2
-# These keep the dense problem to seconds, with modes that the damping couples or leaves apart.
+# These keep the dense problem to seconds, with modes that are coupled or apart.
 _MOST_COUPLED_ROWS, _MOST_ROWS = 500, 1500
 # And this the orthogonalisation: a bound on the dofs times the square of the rows.
 _MOST_EFFORT = 1e10
@@ -31,7 +31,7 @@ def suits_galerkin(pencil: LinearPencil, horizon: float) -> bool:
         return False
     # Over few radians the exact terms matter more than modes, and coupled damping spoils these.
     few = pencil.size <= _WHOLE * _FEWEST_ROWS
-    return pencil.rayleigh is not None or few or _staked_rows(pencil, horizon) > _FEWEST_ROWS
+    return not pencil.couples_modes or few or _staked_rows(pencil, horizon) > _FEWEST_ROWS
 
 
 def _staked_rows(pencil: LinearPencil, horizon: float) -> float:
@@ -52,13 +52,15 @@ class GalerkinBasis(KrylovBasis):
         pencil, whole = balance.inverse.pencil, problem.tolerance.norm
         fields = [whole.fields[field.index] for field in pencil.fields]
         norm = Norm(whole.scales[: len(pencil.fixed)], fields, whole.comm)
-        most = _MOST_COUPLED_ROWS if pencil.rayleigh is None else _MOST_ROWS
-        rows = min(_staked_rows(pencil, horizon), math.sqrt(_MOST_EFFORT / pencil.size), most)
+        rows = min(_staked_rows(pencil, horizon), math.sqrt(_MOST_EFFORT / pencil.size))
         if pencil.size <= _WHOLE * max(rows, _FEWEST_ROWS):
-            rows = min(pencil.size + _ROWS_PER_LOAD, most)
-        capacity = int(max(rows, _FEWEST_ROWS)) + _ROWS_PER_LOAD * len(problem.loads)
-        self._counts = (2, 0) if pencil.rayleigh is not None else (2, 0, 1)
+            rows = pencil.size + _ROWS_PER_LOAD
+        others = _ROWS_PER_LOAD * len(problem.loads)
+        capacity = int(max(min(rows, _MOST_ROWS), _FEWEST_ROWS)) + others
+        self._counts = (2, 0, 1) if 1 in pencil.matrices else (2, 0)
         super().__init__(balance, problem, norm, capacity, len(self._counts))
+        if pencil.couples_modes or not self.symmetric:
+            self.vectors = self.vectors[: _MOST_COUPLED_ROWS + others]
 
     @property
     def symmetric(self) -> bool:
@@ -68,9 +70,7 @@ class GalerkinBasis(KrylovBasis):
     def matrices(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The mass, the damping and the stiffness on the rows."""
         mass, stiffness, *damping = self._all_products()[len(self.norm.fields) :]
-        if (factors := self.pencil.rayleigh) is not None:
-            return mass, factors[0] * mass + factors[1] * stiffness, stiffness
-        return mass, damping[0], stiffness
+        return mass, damping[0] if damping else np.zeros_like(mass), stiffness
 
     def tested(self, vector: np.ndarray) -> np.ndarray:
         """A vector of the residual, tested with each row."""
@@ -92,7 +92,7 @@ class GalerkinBasis(KrylovBasis):
 
     def _add_images(self, row: int) -> None:
         self.coordinates(self.inverse.solved(self.pencil.product(2, self.vectors[row])))
-        if self.pencil.rayleigh is None and not self.inner:
+        if self.pencil.couples_modes and not self.inner:
             self.coordinates(self.inverse.solved(self.pencil.product(1, self.vectors[row])))
 
     def _measure(self, new: slice) -> None:

@@ -23,7 +23,7 @@ class Projection:
     """The equation on all rows of a basis. The first index of a matrix is the test function's.
 
     Attributes:
-        rayleigh: `a` and `b` if the damping is `a M + b K`.
+        coupled: Whether the damping couples the modes.
         symmetric: Whether the mass and the stiffness are, but for rounding.
         force: Chebyshev coefficients of `f` on each row.
         lifted: Those of each lift's weight in the displacement and in the velocity; else zero.
@@ -34,7 +34,7 @@ class Projection:
     mass: np.ndarray
     damping: np.ndarray
     stiffness: np.ndarray
-    rayleigh: tuple[float, float] | None
+    coupled: bool
     symmetric: bool
     force: np.ndarray
     lifted: np.ndarray
@@ -82,12 +82,12 @@ class ModalFlow:
         # A displacement times this is like a velocity, which keeps the system near to normal.
         self._scales = scales = np.sqrt(np.abs(squares) + 1 / horizon**2)
         start = np.stack([start[0] @ modes * scales, start[1] @ modes], axis=1)
-        if equation.symmetric and equation.rayleigh is not None:
+        damped = damping[:, rows] @ modes
+        drag = np.vecdot(modes.T, damped.T)
+        if equation.symmetric and not equation.coupled:
             system = np.zeros((size, 2, 2 + force.shape[1]))
             system[:, 0, 1], system[:, 1, 0] = scales, -squares / scales
-            system[:, 1, 1] = -equation.rayleigh[0] - equation.rayleigh[1] * squares
-            system[:, 1, 2:] = -force
-            drag = system[:, 1, 1]
+            system[:, 1, 1], system[:, 1, 2:] = -drag, -force
         else:
             elastic = np.diag(squares)
             if not equation.symmetric:
@@ -96,9 +96,9 @@ class ModalFlow:
             displacements, velocities = slice(0, 2 * size, 2), slice(1, 2 * size, 2)
             system[0, displacements, velocities] = np.diag(scales)
             system[0, velocities, displacements] = -elastic / scales
-            system[0, velocities, velocities] = -modes.T @ damping[:, rows] @ modes
+            system[0, velocities, velocities] = -modes.T @ damped
             system[0, velocities, 2 * size :] = -force
-            start, drag = start.reshape(1, 2 * size), np.diag(system[0, velocities, velocities])
+            start = start.reshape(1, 2 * size)
         self._speeds = np.abs(squares) / (scales + np.abs(drag))
         with np.errstate(all="ignore"):
             self._solution = solution = Exponential(

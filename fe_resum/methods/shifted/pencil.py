@@ -12,11 +12,13 @@ from fe_resum.linalg.null_space import FreeConstant
 from fe_resum.linalg.solver import SolverSettings
 from fe_resum.methods.shifted.work import Work
 from fe_resum.numerics.norm import Norm
-from fe_resum.numerics.rounding import SOLVE
+from fe_resum.numerics.rounding import LONG_SUM, SOLVE
 from fe_resum.parallel import on_any_rank
 
 # A stored entry of a sparse matrix costs as much as this many entries of a vector.
 _SPARSE_ENTRY = 2.5
+# A copy of a matrix costs as much as this many products with it.
+_COPY = 15
 
 
 @dataclass(frozen=True)
@@ -110,11 +112,12 @@ class LinearPencil:
     def is_symmetric(self, count: int, weights: np.ndarray) -> bool:
         """Whether a matrix is symmetric once its rows are weighted; zero weights leave dofs out."""
         roots = np.sqrt(np.abs(weights * self.masses))
-        scales = np.divide(1, roots, out=np.zeros_like(roots), where=roots > 0)
-        probe = scales * (self.probe() - 0.5)
-        forth = scales * weights * self.product(count, probe)
-        back = scales * self.product(count, weights * probe, transposed=True)
-        return self._is_rounding(forth - back, np.abs(forth) + np.abs(back))
+        probe = np.divide(self.probe() - 0.5, roots, out=np.zeros_like(roots), where=roots > 0)
+        gap = weights * self.product(count, probe)
+        gap -= self.product(count, weights * probe, transposed=True)
+        # Row by row, or the smallest cells would hide all that happens in the others.
+        allowed = SOLVE * np.abs(weights) * self._magnitudes(count, probe)
+        return not on_any_rank(self.comm, (np.abs(gap) > allowed)[roots > 0].any())
 
     @cached_property
     def frequencies(self) -> np.ndarray:
@@ -125,37 +128,30 @@ class LinearPencil:
         return np.sqrt(np.abs(stiffness / self.masses)) * ~self.fixed
 
     @cached_property
-    def rayleigh(self) -> tuple[float, float] | None:
-        """`a` and `b` if a vibrating form's damping is `a M + b K`, which keeps the modes apart."""
+    def couples_modes(self) -> bool:
+        """Whether a vibrating form's damping is anything but Rayleigh's `a M + b K`."""
         if 1 not in self.matrices:
-            return 0.0, 0.0
-        # Each field's share of the probe, and each row, is scaled to be free of units.
-        parts = []
-        for field in self.fields:
-            probe = (self.probe() - 0.5) * field.dofs
-            parts.append([self.product(k, probe)[field.dofs] for k in (2, 0, 1)])
-            parts[-1] = [part / self.masses[field.dofs] for part in parts[-1]]
-        columns = np.hstack(parts)
-        sizes = np.sqrt(self.total(np.vecdot(columns, columns)))
-        sizes[sizes == 0] = 1.0
-        columns = columns / sizes[:, np.newaxis]
-        normal, fit = self.total(columns[:2] @ columns[:2].T), np.zeros(2)
+            return False
+        probe = (self.probe() - 0.5) / np.sqrt(np.abs(self.masses)) * ~self.fixed
+        # Each field by itself, since in unlike units another may drown it; then all together.
+        groups = [field.dofs for field in self.fields]
+        groups += [~self.fixed] if len(groups) > 1 else []
+        terms = np.hstack([[self.product(k, probe * g)[g] for k in (2, 0, 1)] for g in groups])
+        sizes = np.concatenate([self._magnitudes(1, probe * g)[g] for g in groups])
+        if on_any_rank(self.comm, not sizes.all()):
+            return on_any_rank(self.comm, sizes.any())
+        terms /= sizes
+        scales = np.sqrt(self.total(np.vecdot(terms[:2], terms[:2])))
+        scales[scales == 0] = 1.0
+        columns = terms[:2] / scales[:, np.newaxis]
+        normal, fit = self.total(columns @ columns.T), np.zeros(2)
         for _ in range(2):  # the second pass wins back the digits that normal equations lose
-            gap = columns[2] - fit @ columns[:2]
-            fit += np.linalg.lstsq(normal, self.total(columns[:2] @ gap))[0]
-        fit[np.abs(fit) < SOLVE] = 0
-        a, b = (fit * sizes[2] / sizes[:2]).tolist()
-        for entries in (self.norm.fields[field.index] for field in self.fields):
-            probe = np.zeros(len(self.fixed))
-            probe[entries] = self.probe(1)[entries] - 0.5
-            terms = np.array([c * self.product(k, probe) for k, c in enumerate((b, -1, a))])
-            for field in self.fields:
-                rows = terms[:, field.dofs] / self.masses[field.dofs]
-                if not self._is_rounding(rows.sum(axis=0), np.abs(rows).sum(axis=0)):
-                    return None
-        return a, b
+            fit += np.linalg.lstsq(normal, self.total(columns @ (terms[2] - fit @ columns)))[0]
+        return on_any_rank(self.comm, (np.abs(terms[2] - fit @ columns) > LONG_SUM).any())
 
-    def _is_rounding(self, gap: np.ndarray, size: np.ndarray) -> bool:
-        local = np.abs(gap).max(initial=0.0), size.max(initial=0.0)
-        worst, greatest = self.norm.gathered(local).max(axis=0)
-        return bool(worst <= SOLVE * greatest)
+    def _magnitudes(self, count: int, vector: np.ndarray) -> np.ndarray:
+        """The size of the terms that each entry of a product adds up."""
+        if count not in self.matrices:
+            return np.zeros_like(vector)
+        self.work.add(calls=100, vectors=_COPY * self._passes[count])
+        return (self.matrices[count].absolute() @ np.abs(vector)).copy()

@@ -106,7 +106,7 @@ class VibrationPiece(Piece):
                 force[:, : len(coefficients)] += np.outer(basis.tested(load.values), coefficients)
         return Projection(
             *basis.matrices(),
-            basis.pencil.rayleigh,
+            basis.pencil.couples_modes,
             basis.symmetric,
             force,
             self._lifted[:, :count],
@@ -149,7 +149,7 @@ class VibrationPiece(Piece):
             if 0 < size < math.inf:
                 basis.coordinates(probe / size, LONG_SUM)
                 # Damping forces may have a shape that neither basis holds.
-                if pencil.rayleigh is None:
+                if pencil.couples_modes:
                     basis.coordinates(basis.inverse.solved(residual / size), LONG_SUM)
         if basis.count == count:
             return np.ones(len(self._times), bool)

@@ -28,9 +28,7 @@ DATA = {
     "front": lambda m, x, t: 1 + m.tanh((t - 5 - x) / 0.2),
     "torch": lambda m, x, t: m.exp(-30 * (x - t + 6) ** 2),
     "cancelling": lambda m, x, t: m.sin(t) ** 2 + m.cos(t) ** 2 - 1,
-    "cancelling in space": lambda m, x, t: (
-        m.sin(t + x) - m.sin(t) * m.cos(x) - m.cos(t) * m.sin(x)
-    ),
+    "cancelling in space": lambda m, x, t: m.sin(t + x) - m.sin(t) * m.cos(x) - m.cos(t) * m.sin(x),
 }
 
 

@@ -121,3 +121,15 @@ def test_a_rough_error_in_the_displacement_does_not_ring_after_the_step():
     exact = problem.exact()
     problem.stepper().solve(0.3)
     assert problem.error(exact(0.3)) < 1e-5
+
+
+@pytest.mark.parametrize("values", [{"by_mass": 5}, {"damper": 5}])
+def test_small_cells_with_damping_by_stiffness_hide_no_other_damping(values):
+    results = []
+    for smallest in (1e-3, 1e-7):
+        problem = Structure("beam", cells=8, ramp=9.81, by_stiffness=1e-3, **values)
+        x = problem.mesh.geometry.x[:, 0]
+        x[np.isclose(x, 0.25)] = smallest
+        problem.stepper().solve(0.1)
+        results.append(np.abs(problem.velocity.x.array).max())
+    assert results[1] == pytest.approx(results[0], rel=2e-2)

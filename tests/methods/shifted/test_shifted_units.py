@@ -138,3 +138,22 @@ def test_a_field_stays_right_beside_one_of_1e21(atol):
     exact = Pair((1, 1), 0, 0, 1).exact()
     found, _ = Pair((1, 1), 0, 0, 1, (1e21, 500, 1, 1, 1, 1)).solved(atol=atol)
     assert error(found, exact) < 1e-5
+
+
+@pytest.mark.parametrize("orders", [(1, 1), (2, 2)])
+def test_the_data_of_a_small_field_are_not_lost_beside_those_of_a_large_one(orders):
+    results = []
+    for units in ((1, 1, 1, 1, 1, 1), (1e21, 1, 1e21, 1, 1, 1)):
+        pair = Pair(orders, 0, 0, 1, units)
+        x, t, (p, q) = ufl.SpatialCoordinate(pair.mesh)[0], pair.t, ufl.TestFunctions(pair.W)
+        large = fem.Constant(pair.mesh, float(units[0]))
+        pair.F -= (large * ufl.sin(x + t) * p + ufl.cos(40 * t + x) * q) * dx
+        left = mesh.locate_entities_boundary(pair.mesh, 0, lambda x: x[0] == 0)
+        bcs = [
+            fr.dirichletbc(
+                value, fem.locate_dofs_topological(pair.W.sub(i), 0, left), pair.W.sub(i)
+            )
+            for i, value in enumerate((large, ufl.cos(5 * t)))
+        ]
+        results.append(pair.solved(bcs=bcs, atol=0)[0])
+    assert error(*results) < 1e-5
