@@ -8,7 +8,6 @@ on a smaller basis instead, where every mode that has not converged has another 
 import math
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from numpy.polynomial import chebyshev
 
 from fe_resum.methods.shifted.galerkin import GalerkinBasis
@@ -25,8 +24,8 @@ _DECLINE = 0.5
 _PROBES = (0.37, 1.0)
 # An extension adds up to two rows, and the probes must still fit.
 _SPARE_ROWS = 2 + 2 * len(_PROBES)
-# A field that swings through zero is held to this part of its size at so many times on each side.
-_SWING, _NEIGHBOURS = 0.3, 3
+# A field that swings through zero is held to this part of its size before and after.
+_SWING = 0.3
 # Fast modes that earlier steps left unresolved put the same error into every step, and it does
 # not add up. It may be this many times what it is at the start, and this many tolerances.
 _INHERITED, _MOST_INHERITED = 2, 3
@@ -159,11 +158,10 @@ class VibrationPiece(Piece):
 
     def _set_allowance(self, sizes: np.ndarray) -> None:
         """The error that the tolerance allows, and the one that rounding leaves, at each time."""
-        padded = np.pad(sizes, ((_NEIGHBOURS, _NEIGHBOURS), (0, 0)))
-        peaks = sliding_window_view(padded, _NEIGHBOURS + 1, axis=0).max(axis=-1)
-        swing = np.minimum(peaks[: len(sizes)], peaks[_NEIGHBOURS:])
+        before, after = np.maximum.accumulate(sizes), np.maximum.accumulate(sizes[::-1])[::-1]
+        swing = np.minimum(before, after)
         self._allowed = self._problem.tolerance.allowed(np.fmax(sizes, _SWING * swing))
-        self._noise = LONG_SUM * np.maximum.accumulate(sizes)
+        self._noise = LONG_SUM * before
         self._noise[:, 1::2] += self._ringing * self._noise[:, ::2]
 
     def _agrees(self, other: ModalFlow, grams: np.ndarray) -> np.ndarray:
