@@ -30,9 +30,12 @@ domain.topology.create_connectivity(1, 2)
 edge = fem.locate_dofs_topological(V, 1, mesh.exterior_facet_indices(domain.topology))
 bcs = [fem.dirichletbc(u.copy(), edge)]
 
-# The nonlinear term is written as it stands: no linearisation, no Newton solver.
+# The nonlinear term is written as it stands, with no linearisation.
 F = (inner(fr.Dt(u) + dot(grad(u), u), v) + nu * inner(grad(u), grad(v))) * dx
-stepper = fr.Stepper(F, u, t, bcs=bcs, **common.stepper_options(options))
+
+# On the thesis' mesh the demo shows the series. On a finer one the stepper chooses its method.
+chosen = common.stepper_options(options, show_series=options.cells <= 20)
+stepper = fr.Stepper(F, u, t, bcs=bcs, **chosen)
 
 run = common.Run(options, stepper, t, [u])
 run.solve()

@@ -29,6 +29,7 @@ from fe_resum.parallel import LoneFailureGuard, raised_together
 
 COMM = MPI.COMM_WORLD
 MESHES = Path(__file__).resolve().parent.parent / "meshes"
+METHODS = ("auto", "series", "shifted", "bdf")
 SUMMATIONS = ("pade", "borel", "taylor", "factorial", "meijer", "shifted")
 CHECKPOINT = "checkpoint.npz"
 
@@ -40,7 +41,6 @@ class Parser(argparse.ArgumentParser):
         description: The demo's docstring.
         end: Default end time.
         rtol: Default tolerance.
-        summation: Default summation.
         frames: Default number of output intervals.
         flow: Whether to offer checkpoints and restart.
         mesh: Default file in meshes/, for a demo that reads its mesh.
@@ -52,7 +52,6 @@ class Parser(argparse.ArgumentParser):
         *,
         end: float,
         rtol: float = 1e-6,
-        summation: str = "pade",
         frames: int = 20,
         flow: bool = False,
         mesh: str | None = None,
@@ -63,8 +62,9 @@ class Parser(argparse.ArgumentParser):
         add, output = self.add_argument, Path("output") / Path(sys.argv[0]).stem
         add("--end", type=positive, default=end, help="end time")
         add("--rtol", type=float, default=rtol, help="relative tolerance")
-        add("--summation", choices=SUMMATIONS, default=summation, help="how the series is summed")
-        add("--order", type=int, help="terms per step; None chooses them from rtol")
+        add("--method", choices=METHODS, default="auto", help="how the steps are taken")
+        add("--summation", choices=SUMMATIONS, help="use the series, summed like this")
+        add("--order", type=int, help="use the series, with this many terms")
         add("--frames", type=count, default=frames, help="output intervals")
         add("--output", type=Path, default=output, help="folder; each run gets a new one inside")
         add("--no-picture", action="store_true", help="draw no PNG")
@@ -98,9 +98,15 @@ def count(text: str) -> int:
     return int(text)
 
 
-def stepper_options(options: argparse.Namespace) -> dict[str, Any]:
-    """The command-line options that go to the stepper."""
-    return {"summation": options.summation, "order": options.order, "rtol": options.rtol}
+def stepper_options(options: argparse.Namespace, *, show_series: bool = False) -> dict[str, Any]:
+    """The command-line options that go to the stepper.
+
+    `show_series` keeps to the series unless the user has asked for something else.
+    """
+    chosen = {name: getattr(options, name) for name in ("method", "summation", "order", "rtol")}
+    if show_series and options.method == "auto" and options.summation is None:
+        chosen["method"] = "series"
+    return chosen
 
 
 def integral(form: Form) -> float:

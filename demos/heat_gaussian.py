@@ -26,7 +26,9 @@ t = fem.Constant(domain, 0.0)
 
 F = (fr.Dt(u) * v + inner(grad(u), grad(v))) * dx
 bcs = [fem.dirichletbc(0.0, edge, V)]
-stepper = fr.Stepper(F, u, t, bcs=bcs, **common.stepper_options(options))
+# On the thesis' mesh the demo shows the series. On a finer one the stepper chooses its method.
+chosen = common.stepper_options(options, show_series=options.cells <= 30)
+stepper = fr.Stepper(F, u, t, bcs=bcs, **chosen)
 
 # This is stepper.solve(options.end), with a progress bar and output on the way.
 run = common.Run(options, stepper, t, [u])

@@ -39,7 +39,7 @@ class Line:
 
 
 def ode_run(rates, start, times, **options):
-    """An ODE system as uniform fields: its values at the times, Radau's, and the stepper's stats."""
+    """An ODE system as uniform fields: its values at the times, Radau's, and the stats."""
     line = Line(1, len(start))
     for field, value in zip(line.u.split(), start, strict=True):
         field.interpolate(lambda x, value=value: value + 0 * x[0])

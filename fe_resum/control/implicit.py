@@ -29,6 +29,9 @@ class Pencil(Protocol):
     def solve(self, residual: np.ndarray) -> np.ndarray:
         """Newton's correction to subtract from the vector, as a new array."""
 
+    def misjudged(self, update: np.ndarray, residual: np.ndarray) -> np.ndarray:
+        """Marks the fields' entries whose residual an update has left much as it was."""
+
     def propagated(self, perturbation: np.ndarray) -> np.ndarray:
         """A perturbation of the fields after a backward Euler step as long as the shift."""
 

@@ -12,11 +12,14 @@ from fe_resum.methods.shifted.steps import ShiftedMethod
 from fe_resum.systems.form_system import FormSystem
 
 # A step of the series is smooth if its sixth difference is below this many tolerances. Under
-# diffusion it is about 0.001; with waves and transport, where the series does best, 0.03 or more.
-_SMOOTH = 0.012
-# Where only stability's verdict speaks for another method, it is tried once the series would cost
-# this many times as much, and the verdict has held this often.
-_SAFE_MARGIN, _VERDICTS = 8.0, 3
+# diffusion it is about 2e-4; with waves and transport, where the series does best, 1e-3 or more.
+_SMOOTH = 5e-4
+# Below this rtol, the series' own errors raise both figures, with about this power.
+_TIGHT_RTOL, _TIGHT_POWER = 1e-5, 0.35
+# A step that is not smooth may yet be held by stability. Another method is then tried once the
+# series would cost this many usual implicit runs and that verdict has held so often; or, whatever
+# the verdict, once it would cost so many that the trial is no loss worth counting.
+_SAFE_MARGIN, _VERDICTS, _AMPLE_MARGIN = 8.0, 3, 30.0
 # The series is judged after each of its first steps, then after ever more, up to this many.
 _LONGEST_UNJUDGED = 16
 # A method gives way once it has lost this fraction of a usual run of its own against the series.
@@ -35,18 +38,20 @@ class _Account:
     """
 
     def __init__(self) -> None:
-        self.wait = self.loss = self._balance = 0.0
+        self.wait = self.loss = self._balance = self._gain = 0.0
         self._defeats = 0
 
     def book(self, spent: float, saved: float) -> None:
         if spent:
             self.loss = self._balance
+        self._gain += saved - spent
         self._balance = max(self._balance + spent - saved, 0.0)
 
     def give_way(self) -> None:
-        self._defeats += 1
-        self.wait = _BACKOFF**self._defeats * self.loss
-        self.loss = self._balance = 0.0
+        # A method that has won on the whole is only out of its element for a while.
+        self._defeats = 0 if self._gain > self.loss else self._defeats + 1
+        self.wait = _BACKOFF**self._defeats * self.loss if self._defeats else 0.0
+        self.loss = self._balance = self._gain = 0.0
 
 
 class Automatic:
@@ -125,11 +130,13 @@ class Automatic:
         if costs.series_over(self._horizon(time, goal, to_switch=False)) <= run:
             return None
         rest = costs.series_over(self._horizon(time, goal))
-        if rest > run and roughness(last) < _SMOOTH:
+        tightness = max(_TIGHT_RTOL / (last.tolerance.rtol or _TIGHT_RTOL), 1.0)
+        if rest > run and roughness(last) < _SMOOTH * tightness**_TIGHT_POWER:
             return rival
-        held = rest > _SAFE_MARGIN * run and self._series.is_held_by_stability()
+        margin = rest / max(run, costs.bdf_run)
+        held = margin > _SAFE_MARGIN and self._series.is_held_by_stability()
         self._verdicts = self._verdicts + 1 if held else 0
-        return rival if self._verdicts >= _VERDICTS else None
+        return rival if self._verdicts >= _VERDICTS or margin > _AMPLE_MARGIN else None
 
     def _step_with(self, method: Method, time: float, state: np.ndarray, goal: Goal) -> Segment:
         # The implicit method goes on from the series' last point; the others start afresh.

@@ -3,6 +3,7 @@
 from fe_resum.control.options import StepOptions
 from fe_resum.methods.bdf.error_scale import resolving_step
 from fe_resum.systems.form_system import FormSystem
+from fe_resum.systems.rates import fastest_rate, is_mostly_skew
 
 # The series: the Python work in each term, and in each step's sum and checks.
 _TERM_OVERHEAD, _STEP_OVERHEAD = 3e4, 8e5
@@ -20,8 +21,8 @@ _DEARER_SOLVE, _DEARER_FACTORISATION = 2.5, 1.5
 # Its Python work in each step, and in deriving and loading the Jacobian.
 _IMPLICIT_STEP_OVERHEAD, _IMPLICIT_SETUP = 3e5, 2e7
 
-# A usual run of "shifted" costs this many terms of the series, for diffusion and for waves, and
-# some dense algebra. Its factorisation takes the place of the mass matrix's.
+# A usual run of "shifted" costs this many terms of the series, for diffusion and for waves or
+# transport, and some dense algebra. Its factorisation takes the place of the mass matrix's.
 _SHIFTED_TERMS, _SHIFTED_WAVE_TERMS, _SHIFTED_OVERHEAD = 60, 1000, 4e6
 
 
@@ -31,7 +32,7 @@ class Costs:
     def __init__(self, system: FormSystem, options: StepOptions) -> None:
         self._system, self._order, self._rtol = system, options.chosen_order, options.rtol
         self._has_waves = len(system.layout.functions) == 2
-        self._series_length = 0.0
+        self._has_transport, self._series_length = False, 0.0
         self._rate_then: float | None = None
 
     @property
@@ -54,7 +55,7 @@ class Costs:
     @property
     def shifted_run(self) -> float:
         """A usual run of "shifted"."""
-        terms = _SHIFTED_WAVE_TERMS if self._has_waves else _SHIFTED_TERMS
+        terms = _SHIFTED_WAVE_TERMS if self._has_waves or self._has_transport else _SHIFTED_TERMS
         return terms * self._term + _SHIFTED_OVERHEAD
 
     def note_series_step(self, length: float) -> None:
@@ -63,7 +64,12 @@ class Costs:
 
     def guess_series_step(self) -> bool:
         """Guesses that length for a linear form; returns whether its matrices tell anything."""
-        rate = self._system.fastest_constant_rate()
+        layout = self._system.layout
+        matrices = self._system.jacobians.constant_matrices(len(layout.functions))
+        # The diagonals show nothing of transport.
+        self._has_transport = 0 in matrices and is_mostly_skew(matrices[0])
+        diagonals = {count: m.petsc.getDiagonal().array.copy() for count, m in matrices.items()}
+        rate = 0.0 if self._has_transport else fastest_rate(diagonals, layout)
         if rate:
             self.note_series_step((_WAVE_REACH if self._has_waves else _DIFFUSIVE_REACH) / rate)
         return bool(rate)

@@ -32,15 +32,17 @@ class Norm:
         self.comm = comm if comm is not None and comm.size > 1 else None
         entries = [np.arange(len(scales))] if fields is None else fields
         self.fields = [np.ascontiguousarray(field, dtype=np.int64) for field in entries]
-        self._whole = len(self.fields) == 1 and len(self.fields[0]) == len(scales)
+        self._entries = [_as_slice(field) for field in self.fields]
 
     def __call__(self, vectors: np.ndarray) -> np.ndarray:
         """Norms, shaped (..., fields), of vectors shaped (..., entries). Collective."""
         with np.errstate(over="ignore", invalid="ignore"):
             scaled = vectors * self.scales
-            parts = [scaled] if self._whole else [scaled[..., field] for field in self.fields]
-            squares = np.stack([np.vecdot(part, part).real for part in parts], axis=-1)
-        return np.sqrt(self.gathered(squares).sum(axis=0))
+            squares = np.empty((*scaled.shape[:-1], len(self.fields)))
+            for index, entries in enumerate(self._entries):
+                part = scaled[..., entries]
+                squares[..., index] = np.vecdot(part, part).real
+        return np.sqrt(squares if self.comm is None else self.gathered(squares).sum(axis=0))
 
     def gathered(self, local: ArrayLike) -> np.ndarray:
         """Every rank's array along a new first axis, so all reduce to the same bits. Collective."""
@@ -68,6 +70,13 @@ class Norm:
             return local
         stacked = self.gathered(local).swapaxes(0, 1).reshape(len(local), -1, count)
         return np.linalg.qr(stacked, mode="r")
+
+
+def _as_slice(entries: np.ndarray) -> np.ndarray | slice:
+    """A slice in place of consecutive entries, which spares a copy."""
+    if len(entries) and (np.diff(entries) == 1).all():
+        return slice(entries[0], entries[-1] + 1)
+    return entries
 
 
 def _fill_triangle(

@@ -29,7 +29,6 @@ from fe_resum.linalg.solver import SolverSettings, UnsolvableMatrix
 from fe_resum.numerics.norm import Norm, Tolerance
 from fe_resum.parallel import on_any_rank
 from fe_resum.systems.mass_solver import FormInverse, Inverse
-from fe_resum.systems.rates import fastest_rate
 
 _SINGULAR_REMEDY = (
     "Every field needs a Dt term whose weight is nowhere zero, or an equation that determines "
@@ -148,12 +147,6 @@ class FormSystem(System):
             self._term_works = np.max(self.layout.comm.allgather(local), axis=0)
         first, growth, products = self._term_works
         return first + k * growth + (self.inverse.solve_work or _SOLVE_IN_PRODUCTS * products)
-
-    def fastest_constant_rate(self) -> float:
-        """`fastest_rate` of the form's linear part."""
-        matrices = self.jacobians.constant_matrices(self._top)
-        diagonals = {count: m.petsc.getDiagonal().array.copy() for count, m in matrices.items()}
-        return fastest_rate(diagonals, self.layout)
 
     def read_state(self) -> np.ndarray:
         """The state that the user's Functions hold."""

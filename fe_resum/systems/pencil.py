@@ -8,6 +8,9 @@ from fe_resum.numerics.rounding import EPSILON
 from fe_resum.systems.newton_matrix import NewtonMatrix
 from fe_resum.systems.rates import fastest_rate
 
+# A row whose residual is this fraction of its terms in the last update has other derivatives now.
+_MISJUDGED = 0.3
+
 
 class Derivatives(NamedTuple):
     """Values on the matrix's pattern.
@@ -55,11 +58,18 @@ class FormPencil:
         self.factorisation_work = self._matrix.solver.factorisation_work + work
 
     def solve(self, residual: np.ndarray) -> np.ndarray:
-        rows, conserved = self._rows, self._derivatives.conserved
+        solution, conserved = (
+            self._matrix.solve(self._reduced(residual)),
+            self._derivatives.conserved,
+        )
         if conserved is None:
-            return self._spread(self._matrix.solve(residual.copy()))
-        solution = self._matrix.solve(residual[:rows] - residual[rows:] / self._shift)
-        return self._spread(solution, residual[rows:] + self._pattern.product(conserved, solution))
+            return self._spread(solution)
+        change = residual[self._rows :] + self._pattern.product(conserved, solution)
+        return self._spread(solution, change)
+
+    def misjudged(self, update: np.ndarray, residual: np.ndarray) -> np.ndarray:
+        left = np.abs(self._reduced(residual)) > _MISJUDGED * self._row_sizes(update)
+        return self._layout.repeated(left[: self._layout.size])
 
     def propagated(self, perturbation: np.ndarray) -> np.ndarray:
         (by_order, conserved, _), layout, shift = self._derivatives, self._layout, self._shift
@@ -81,14 +91,22 @@ class FormPencil:
         return result[: layout.length]
 
     def rounding_noise(self, vector: np.ndarray) -> np.ndarray:
-        size, length = self._layout.size, self._layout.length
-        multipliers, conserved = np.split(vector[length:], [self._rows - size])
-        sizes = self._pattern.product(
-            self._magnitudes, np.abs(np.append(vector[:size], multipliers))
-        )
+        sizes = self._row_sizes(vector)
         if self._derivatives.conserved is not None:
-            sizes += np.abs(conserved) / self._shift
+            sizes += np.abs(vector[len(vector) - self._rows :]) / self._shift
         return self._spread(self._matrix.solve(EPSILON * sizes * self._pattern.random_signs))
+
+    def _reduced(self, residual: np.ndarray) -> np.ndarray:
+        """The right side for the matrix, as a new array."""
+        if self._derivatives.conserved is None:
+            return residual.copy()
+        return residual[: self._rows] - residual[self._rows :] / self._shift
+
+    def _row_sizes(self, vector: np.ndarray) -> np.ndarray:
+        """The sum of the sizes of each row's terms."""
+        size, length = self._layout.size, self._layout.length
+        unknown = np.append(vector[:size], vector[length : length + self._rows - size])
+        return self._pattern.product(self._magnitudes, np.abs(unknown))
 
     def _spread(self, solution: np.ndarray, conserved: np.ndarray | None = None) -> np.ndarray:
         """The change of a whole vector."""

@@ -46,11 +46,15 @@ class Attempts:
         tolerance: Tolerance,
         sizes: np.ndarray,
         last: Trial | None,
+        *,
+        leaping: bool,
     ) -> Trial | None:
         """The step to `end`, after the accepted trial `last`; None if no solution is found."""
         equations, newton, order = self._equations, self._newton, history.order
         wary, rough = self._system.has_switches, last is not None and last.rough
-        solved = newton.corrected(history, end, tolerance, sizes, wary=wary, rough=rough)
+        solved = newton.corrected(
+            history, end, tolerance, sizes, wary=wary, rough=rough, leaping=leaping
+        )
         if solved is None:
             return None
         correction, scale = solved

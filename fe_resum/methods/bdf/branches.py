@@ -9,6 +9,34 @@ from fe_resum.numerics.norm import Norm
 
 # Among more changes than this, one narrow window weighs little.
 _FEW_CHANGES = 3
+# Changes of sign and rejections are remembered for about this many steps.
+_MEMORY = 20
+# A value that changes sign this often in that time does so without cause.
+_FLIPS = 3
+
+
+class Sliding:
+    """Notices a branch that changes back and forth, and so keeps the steps short.
+
+    Attributes:
+        holds_the_step: The verdict, the same on every rank.
+    """
+
+    def __init__(self, norm: Norm) -> None:
+        self._norm, self.holds_the_step = norm, False
+        self._positive: np.ndarray | None = None
+        self._flips: np.ndarray | float = 0.0
+        self._calm_steps = _MEMORY
+
+    def observe(self, values: np.ndarray, was_shortened: bool) -> None:
+        """Takes the switches' values after a step. Collective."""
+        positive = values > 0
+        flipped = positive != (positive if self._positive is None else self._positive)
+        self._positive, self._flips = positive, (1 - 1 / _MEMORY) * self._flips + flipped
+        self._calm_steps = 0 if was_shortened else self._calm_steps + 1
+        self.holds_the_step = self._calm_steps < _MEMORY and bool(
+            self._norm.gathered(np.any(self._flips > _FLIPS)).any()
+        )
 
 
 def changes_of_sign(

@@ -74,7 +74,7 @@ class History:
         """The history with another spacing and order, and perhaps from an earlier time back."""
         time = self.time if time is None else time
         # Sums of a rounded step would drift away from the times that the vectors belong to.
-        step = (time + step) - time
+        step = float((time + step) - time)
         count = min(max(order, self.order) + 1, len(self.differences))
         if time == self.time:
             count = min(count, order + 1)

@@ -9,11 +9,12 @@ from fe_resum.control.system import System
 from fe_resum.errors import StepFailure
 from fe_resum.linalg.solver import UnsolvableMatrix
 from fe_resum.methods.bdf.attempt import Attempts, Trial
-from fe_resum.methods.bdf.error_scale import envelope, resolving_step
+from fe_resum.methods.bdf.branches import Sliding
+from fe_resum.methods.bdf.error_scale import ErrorScale, envelope, resolving_step
 from fe_resum.methods.bdf.history import History
 from fe_resum.methods.bdf.instability import InstabilitySearch
 from fe_resum.methods.bdf.newton import Newton
-from fe_resum.methods.bdf.step_size import StepSize
+from fe_resum.methods.bdf.step_size import STABLE_ORDER, StepSize
 from fe_resum.numerics.norm import Tolerance
 from fe_resum.numerics.rounding import collapsed_step
 from fe_resum.numerics.statistics import Statistics
@@ -28,9 +29,13 @@ _SHORT_OF_CHANGE = 0.99
 _GROWTH_SLACK = 2.0
 # Growth is looked for again when the step is this much longer than at the last search, or when a
 # factor is made this many steps later.
-_SEARCH_GROWTH, _SEARCH_INTERVAL = 1.2, 50
+_SEARCH_GROWTH, _SEARCH_INTERVAL = 2.0, 50
 # A limit that growth has set is tested again after this many steps, then twice as many, and so on.
 _FIRST_RETEST = 30
+# No step is cut below about this many roundings of the time.
+_SHORTEST = 2
+# After a start without a series, this many such steps may leap a transient that is faster still.
+_MOST_LEAPS = 12
 # Estimated nanoseconds for a step besides its iterations.
 _STEP_OVERHEAD = 2.5e5
 
@@ -49,7 +54,7 @@ class Integrator:
     Attributes:
         history: Ends with the last accepted step.
         tolerance: What that step was held to.
-        changed_branch: Whether that step, or a trial for it, met a change of branch.
+        sliding: Watches the branches.
     """
 
     def __init__(
@@ -67,8 +72,9 @@ class Integrator:
         self._search = InstabilitySearch()
         self.history = self._next = history
         self.tolerance = equations.tolerance(history.differences[0])
-        self.changed_branch = self._has_begun = False
+        self.sliding, self._has_begun = Sliding(self.tolerance.norm), False
         self._sizes = np.zeros(1)
+        self._leaps = _MOST_LEAPS if history.order == 1 else 0
         self._last: Trial | None = None
         self._searched_step, self._steps_since_search = 0.0, 0
         self._resolving, self._retest = math.inf, _FIRST_RETEST
@@ -95,20 +101,22 @@ class Integrator:
             limit: Nothing after this time is needed now. The step passes it only if it can.
             horizon: The time up to which the run is expected to go on like this.
         """
-        time, singular, self.changed_branch = self.history.time, 0, False
+        time, singular, rejected = self.history.time, 0, self._stats.rejected
         self.tolerance = tolerance = self._equations.tolerance(self.history.differences[0])
         sizes = self._equations.sizes(self.history.differences[0])
         self._sizes = envelope(self._sizes, sizes, tolerance.rtol)
         while True:
             history = self._next
-            if history.step < collapsed_step(time):
-                raise Collapsed
             end = time + history.step
             end = limit if abs(end - limit) <= collapsed_step(limit) else end
+            is_shortest = history.step <= _SHORTEST * collapsed_step(time)
+            leaping = is_shortest and self._leaps > 0
             try:
                 if self._outruns_growth(end, tolerance):
                     continue
-                trial = self._attempt(history, end, tolerance, self._sizes, self._last)
+                trial = self._attempt(
+                    history, end, tolerance, self._sizes, self._last, leaping=leaping
+                )
             except UnsolvableMatrix as error:
                 trial, singular = None, singular + 1
                 if singular == _MOST_SINGULAR:
@@ -118,10 +126,13 @@ class Integrator:
                         time,
                     ) from None
             self._newton.work += _STEP_OVERHEAD
-            if trial is not None:
-                self.changed_branch |= trial.first_change <= 1
-                if trial.errors.own <= 1:
-                    return self._accept(trial, horizon)
+            if trial is not None and (trial.errors.own <= 1 or leaping):
+                self._leaps -= trial.errors.own > 1
+                if trial.switch_values is not None:
+                    self.sliding.observe(trial.switch_values, self._stats.rejected > rejected)
+                return self._accept(trial, horizon)
+            if is_shortest:
+                raise Collapsed
             self._stats.rejected += 1
             self._reject(trial, limit - time)
 
@@ -143,6 +154,11 @@ class Integrator:
         order, factor = self._size.after_step(
             history.order, trial.errors, self._price, remaining, ceiling
         )
+        if self._size.is_stalled and history.order > STABLE_ORDER:
+            difference = self._equations.sizes(history.differences[STABLE_ORDER + 1])
+            error = ErrorScale.at(self.tolerance, self._sizes).of_order(STABLE_ORDER, difference)
+            order, factor = self._size.fallback(history.order, error)
+            factor = min(factor, max(ceiling, 1.0))
         if (order, factor) != (history.order, 1.0):
             self._next = history.resampled(factor * history.step, order)
 
@@ -155,7 +171,10 @@ class Integrator:
             order, factor = self._size.after_rejection(history.order, trial.errors, self._price)
             if trial.first_change <= 1:
                 factor = max(factor, _SHORT_OF_CHANGE * trial.first_change)
-        self._next = history.resampled(min(factor * history.step, room), order)
+        step = max(min(factor * history.step, room), collapsed_step(history.time))
+        self._next = history.resampled(
+            min(step, history.step - collapsed_step(history.time)), order
+        )
 
     def _resize(self, step: float) -> None:
         self._next = self._next.resampled(step, self._next.order)

@@ -1,6 +1,7 @@
 """Solves the equations of an implicit step, and keeps a factor for as long as that pays."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,28 +11,47 @@ from fe_resum.methods.bdf.history import History
 from fe_resum.numerics.norm import Tolerance
 
 # What Newton's method may leave, in errors allowed to the step. The next predictions amplify it.
-_ACCURACY = 0.04
+_ACCURACY = 0.06
 # A smaller correction says nothing about the rate of convergence, and needs no successor.
 _NEGLIGIBLE = 1e-4
 # While the corrections are rough, this fraction of each is left at most: order 5 would amplify
 # more than 1 / 63 from step to step.
 _STABLE_FRACTION = 0.01
+# From this rate on it pays to start from the last correction, which amplifies twice as much.
+_SLOW = 0.05
 # A factor that converges more slowly than this, or needs more iterations, is made anew.
 _SLOWEST, _MOST_ITERATIONS = 0.5, 5
+# The most by which a derivative is taken to have fallen unnoticed, as latent heat does.
+_GREATEST_FALL = 1e3
+# So is one whose extra iterations have cost this fraction of that: its errors also roughen steps.
+_REFRESH = 0.6
 # How many factors one step may try before it is shortened.
-_MOST_FACTORS = 3
+_MOST_FACTORS, _MOST_FACTORS_IN_A_LEAP = 4, 50
 # A first correction of this many allowed errors dooms the step, however well it converges.
 _HOPELESS = 100.0
-# The rate of convergence is measured when the factor's age has doubled, and at least this often.
-_LONGEST_TRUST = 10
+# The rate of convergence is measured when the factor's age has doubled, or within these steps.
+_SHORTEST_TRUST, _LONGEST_TRUST = 4, 10
 # The rate that is assumed with derivatives from the step's own prediction.
 _FRESH_CONTRACTION = 0.009
 # Shifts that differ by less, as through the rounding of times, share a factor.
 _SAME_SHIFT = 1e-3
 # One sample of the rounding noise, times this, bounds the others.
 _NOISE_MARGIN = 4.0
+# It serves for this many steps, and for shifts within this factor.
+_NOISE_AGE, _NOISE_RANGE = 50, 5.0
 # Estimated nanoseconds for an iteration besides residual and solve.
 _ITERATION_OVERHEAD = 6e4
+
+
+@dataclass
+class _Iterate:
+    """Where the iteration stands. `correction` is its distance from the prediction."""
+
+    time: float
+    vector: np.ndarray
+    rate: np.ndarray
+    correction: np.ndarray
+    residual: np.ndarray
 
 
 class Newton:
@@ -49,18 +69,22 @@ class Newton:
         self.pencil: Pencil | None = None
         self.noise: np.ndarray | float = 0.0
         self.work = self.fastest_rate = 0.0
-        self._shift = self._wasted = 0.0
-        self._contraction, self._age, self._measured_at = 0.0, 0, 0
+        self._shift = self._wasted = self._noise_shift = 0.0
+        self._noise_age = 0
+        # By how much the rate of convergence worsens in each step.
+        self._drift, self._age, self._measured_at = math.nan, 0, 0
         self.iteration_work = self.factorisation_work = 0.0
 
     def discard_factor(self) -> None:
         """Has the next step make a new one."""
-        self.pencil = None
+        self.pencil, self._noise_shift, self._drift = None, 0.0, math.nan
 
     def has_factor_for(self, shift: float) -> bool:
         """Whether a step with this shift would use the present factor."""
         suits = abs(shift - self._shift) <= _SAME_SHIFT * shift
-        return self.pencil is not None and suits and self._wasted < self.factorisation_work
+        return (
+            self.pencil is not None and suits and self._wasted < _REFRESH * self.factorisation_work
+        )
 
     def factorise(self, time: float, vector: np.ndarray, rate: np.ndarray, shift: float) -> Pencil:
         """Makes a factor from the derivatives at a point. May raise `UnsolvableMatrix`."""
@@ -68,13 +92,21 @@ class Newton:
         pencil = equations.pencil(time, vector, rate)
         pencil.factorise(shift)
         self.fastest_rate = pencil.fastest_rate()
-        self.noise = _NOISE_MARGIN * equations.sizes(pencil.rounding_noise(vector))
+        self._noise_age += self._age + 1
+        if (
+            self._noise_age > _NOISE_AGE
+            or not 1 / _NOISE_RANGE < self._noise_shift / shift < _NOISE_RANGE
+        ):
+            self.noise = _NOISE_MARGIN * equations.sizes(pencil.rounding_noise(vector))
+            self._noise_age, self._noise_shift = 0, shift
         self.iteration_work = pencil.solve_work + equations.residual_work + _ITERATION_OVERHEAD
         self.factorisation_work = pencil.factorisation_work + self.iteration_work
         self.work += self.factorisation_work
+        # A longer step lets the derivatives change more, and gives them more weight.
+        self._drift *= max(shift / (self._shift or shift), 1.0) ** 2
         self.pencil, self._shift = pencil, shift
         self._age = self._measured_at = 0
-        self._contraction, self._wasted = _FRESH_CONTRACTION, 0.0
+        self._wasted = 0.0
         return pencil
 
     def corrected(
@@ -86,6 +118,7 @@ class Newton:
         *,
         wary: bool,
         rough: bool,
+        leaping: bool = False,
     ) -> tuple[np.ndarray, ErrorScale] | None:
         """What to add to the predicted vector, and the scale of its errors; None on failure.
 
@@ -96,51 +129,89 @@ class Newton:
             sizes: Errors are relative to these, or to the predicted ones if greater.
             wary: Whether the derivatives may have jumped, so that no earlier rate can be trusted.
             rough: Whether the last corrections were not smooth in time.
+            leaping: Whether the step is taken whatever its error, so that it must be solved.
         """
         equations, shift = self._equations, history.shift
-        predicted, predicted_rate = history.predicted()
-        start, start_rate = predicted.copy(), predicted_rate.copy()
-        equations.impose(time, start, start_rate, shift)
-        sizes = np.maximum(sizes, equations.sizes(start))
-        vector, rate, correction = start, start_rate, start - predicted
-        residual = equations.residual(time, vector, rate)
-        for attempt in range(_MOST_FACTORS):
+        predicted, rate = history.predicted()
+        vector = predicted.copy()
+        is_slow = self._drift * self._age > _SLOW
+        if is_slow and not rough and len(history.differences) > history.order + 1:
+            vector += history.differences[-1]
+            rate += history.differences[-1] / shift
+        equations.impose(time, vector, rate, shift)
+        sizes = np.maximum(sizes, equations.sizes(vector))
+        iterate = _Iterate(
+            time, vector, rate, vector - predicted, equations.residual(time, vector, rate)
+        )
+        for attempt in range(_MOST_FACTORS_IN_A_LEAP if leaping else _MOST_FACTORS):
             if attempt or not self.has_factor_for(shift):
-                if not equations.is_finite(residual):
+                if not equations.is_finite(iterate.residual):
                     break
-                self.factorise(time, vector, rate, shift)
-            assert self.pencil is not None
-            scale, last = ErrorScale.at(tolerance, sizes, self.noise), math.inf
-            for iteration in range(_MOST_ITERATIONS):
-                update = self.pencil.solve(residual)
-                self.work += self.iteration_work
-                size = scale(equations.sizes(update))
-                if size >= last:
-                    break
-                correction -= update
-                if iteration:
-                    contraction = size / last
-                    if iteration == 1:
-                        self._contraction, self._measured_at = contraction, self._age
-                else:
-                    goal = min(_ACCURACY, _STABLE_FRACTION * size) if rough else _ACCURACY
-                    contraction = math.nan if wary or attempt else self._expected_contraction()
-                    if size > _HOPELESS * (history.order + 1) and not attempt:
-                        return correction, scale
-                if size <= _NEGLIGIBLE or contraction * size <= (1 - contraction) * goal:
-                    # A second iteration that only measured the rate is not the factor's fault.
-                    if iteration > 1 or (iteration and not wary and contraction * last > goal):
-                        self._wasted += iteration * self.iteration_work
-                    self._age += 1
-                    return correction, scale
-                vector, rate, last = vector - update, rate - update / shift, size
-                residual = equations.residual(time, vector, rate)
-                if iteration and contraction > _SLOWEST:
-                    break
+                self.factorise(time, iterate.vector, iterate.rate, shift)
+            scale = ErrorScale.at(tolerance, sizes, self.noise)
+            hopeless = math.inf if attempt or leaping else _HOPELESS * (history.order + 1)
+            if self._converges(
+                iterate, scale, hopeless, wary=wary or leaping or attempt > 0, rough=rough
+            ):
+                self._age += 1
+                return iterate.correction, scale
         return None
+
+    def _converges(
+        self, iterate: _Iterate, scale: ErrorScale, hopeless: float, *, wary: bool, rough: bool
+    ) -> bool:
+        """Iterates with the present factor, for as long as that leads somewhere."""
+        equations, pencil = self._equations, self.pencil
+        assert pencil is not None
+        update, size = self._update(iterate, scale)
+        if size == math.inf:
+            return False
+        goal = min(_ACCURACY, _STABLE_FRACTION * size) if rough else _ACCURACY
+        goal, contraction = (
+            max(goal, _NEGLIGIBLE),
+            math.nan if wary else self._expected_contraction(),
+        )
+        iterate.correction -= update
+        if not size or size > hopeless or _remainder(size, contraction) <= goal:
+            return True
+        for iteration in range(1, _MOST_ITERATIONS):
+            iterate.vector, iterate.rate = (
+                iterate.vector - update,
+                iterate.rate - update / self._shift,
+            )
+            iterate.residual = equations.residual(iterate.time, iterate.vector, iterate.rate)
+            misjudged, last = pencil.misjudged(update, iterate.residual), size
+            update, size = self._update(iterate, scale)
+            # Where the derivatives have fallen a long way, the updates are far too small.
+            doubt = _GREATEST_FALL * scale(equations.sizes(misjudged * update[: len(misjudged)]))
+            contraction = min(size / last, _SLOWEST) if size <= _NEGLIGIBLE else size / last
+            if contraction > _SLOWEST or doubt > _ACCURACY:
+                return False
+            iterate.correction -= update
+            if iteration == 1:
+                self._drift, self._measured_at = contraction / max(self._age, 1), self._age
+            if _remainder(size, contraction) <= goal:
+                # A second iteration that only measured the rate is not the factor's fault.
+                if iteration > 1 or (not wary and _remainder(last, contraction) > goal):
+                    self._wasted += iteration * self.iteration_work
+                return True
+        iterate.correction += update
+        return False
+
+    def _update(self, iterate: _Iterate, scale: ErrorScale) -> tuple[np.ndarray, float]:
+        assert self.pencil is not None
+        self.work += self.iteration_work
+        update = self.pencil.solve(iterate.residual)
+        return update, scale(self._equations.sizes(update))
 
     def _expected_contraction(self) -> float:
         """The rate of convergence, which worsens as the factor ages; NaN if it must be measured."""
-        if self._age > self._measured_at + min(self._measured_at, _LONGEST_TRUST):
-            return math.nan
-        return self._contraction * (self._age + 1) / (self._measured_at + 1)
+        if not self._age:
+            return _FRESH_CONTRACTION
+        trust = min(max(self._measured_at, _SHORTEST_TRUST), _LONGEST_TRUST)
+        return self._drift * self._age if self._age <= self._measured_at + trust else math.nan
+
+
+def _remainder(update: float, contraction: float) -> float:
+    """What all further updates would add up to; NaN if the rate is."""
+    return update * contraction / (1 - contraction) if contraction < 1 else math.nan

@@ -35,7 +35,7 @@ def history_after(segment: Segment, equations: ImplicitEquations) -> History:
         if error <= 2 * AIM:
             break
         spacing *= max(growth(HIGHEST_ORDER, error), AIM)
-    spacing = (end + spacing) - end
+    spacing = float((end + spacing) - end)
     count = HIGHEST_ORDER + 1
     times = end - spacing * np.arange(count)
     vectors = np.array([equations.vector(time, segment.state(time)) for time in times])

@@ -7,7 +7,7 @@ from fe_resum.methods.bdf.history import HARMONIC, HIGHEST_ORDER
 
 # A new step aims this far below the error at which it is rejected, or periodic forcing would
 # make it hunt up and down.
-AIM = 0.3
+AIM = 0.35
 # Greater growth extrapolates the history too far, and less is not worth a factor.
 _GREATEST_GROWTH, _LEAST_GROWTH = 10.0, 1.3
 # The step grows once the steps lost by waiting have cost this fraction of a factorisation.
@@ -18,11 +18,20 @@ _GREATEST_CAUTION = 8.0
 _JUDGED = 3
 # Another order must allow a step that is longer by this factor.
 _ORDER_ADVANTAGE = 1.15
+# An order whose step can still grow by this factor is not lowered.
+_UNHINDERED = 2.0
 # A rejected step is cut to between these fractions. Where factors are dear, the errors' rise is
 # expected to go on, and the cut is at least the third.
 _DEEPEST_CUT, _MILDEST_CUT, _MILDEST_DEAR_CUT = 0.1, 0.8, 0.55
 # A factorisation that costs more steps than this is dear.
 _DEAR = 10.0
+# Orders above 2 are unstable for weakly damped oscillations, which then keep the step near their
+# period. The sign is an error of some weight whose difference is over this fraction of the one
+# before, for so many more steps than not.
+STABLE_ORDER = 2
+_UNRESOLVED, _WEIGHTY, _STALLED_STEPS = 0.55, 0.01, 20
+# Order 2 takes over if it needs no shorter a step than this fraction.
+_LEAST_FALLBACK = 0.25
 
 
 class Errors(NamedTuple):
@@ -45,6 +54,20 @@ class StepSize:
         self._recent: deque[Errors] = deque(maxlen=HIGHEST_ORDER + 1)
         self._lost, self._caution = 0.0, 1.0
         self._rejections, self._has_grown = 0, False
+        self._unresolved_steps = self._damping_steps = 0
+
+    @property
+    def is_stalled(self) -> bool:
+        """Whether the formula's own instability seems to set the step."""
+        return self._unresolved_steps >= _STALLED_STEPS
+
+    def fallback(self, order: int, stable_error: float) -> tuple[int, float]:
+        """For a stalled run, given the error of the stable order; the same if that is no help."""
+        self._unresolved_steps, factor = 0, growth(STABLE_ORDER, stable_error)
+        if factor < _LEAST_FALLBACK:
+            return order, 1.0
+        self._damping_steps = _STALLED_STEPS
+        return self._changed(STABLE_ORDER, factor)
 
     def after_rejection(self, order: int, errors: Errors, price: float) -> tuple[int, float]:
         """For a step whose error was too large. `price` is a factorisation's, in steps."""
@@ -72,14 +95,26 @@ class StepSize:
         """
         self._rejections = 0
         self._recent.append(errors)
+        unresolved = (order + 1) * errors.own > max(_UNRESOLVED * order * errors.lower, _WEIGHTY)
+        suspect = unresolved and order > STABLE_ORDER
+        self._unresolved_steps = max(self._unresolved_steps + (1 if suspect else -1), 0)
+        # The stable order stays until it has damped the oscillation away.
+        if self._damping_steps:
+            lingers = errors.higher > _UNRESOLVED / 2 * errors.own
+            self._damping_steps = min(self._damping_steps + (1 if lingers else -2), _STALLED_STEPS)
+            self._damping_steps = max(self._damping_steps, 0)
+        highest = STABLE_ORDER if self._damping_steps else HIGHEST_ORDER
         usual = Errors(*map(max, *list(self._recent)[-_JUDGED:], errors))
         factors = {
             q: min(growth(q, error), ceiling)
             for q, error in zip(range(order - 1, order + 2), usual, strict=True)
-            if 1 <= q <= HIGHEST_ORDER
+            if 1 <= q <= highest
         }
+        # Where something else than the error limits the step, the highest order errs least.
         greatest = min(_GREATEST_GROWTH, ceiling)
         favoured = factors | {order: min(_ORDER_ADVANTAGE * factors[order], greatest)}
+        if factors[order] > _UNHINDERED:
+            favoured.pop(order - 1, None)
         best = max(reversed(favoured), key=favoured.__getitem__)
         factor = factors[best]
         self._lost += max(1 - 1 / factor, 0.0) if factor else 0.0
@@ -95,6 +130,8 @@ class StepSize:
         same_shift = HARMONIC[best] / HARMONIC[order]
         if best != order and factor >= same_shift:
             return self._changed(best, same_shift)
+        if best > order and factor == ceiling:
+            return self._changed(best, factor)
         return order, 1.0
 
     def start_afresh(self) -> None:

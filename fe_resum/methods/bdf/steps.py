@@ -27,15 +27,11 @@ _START_SHARE = 0.1
 # It takes at most this fraction of the span, however far the series would reach.
 _START_FRACTION = 0.25
 # A starting step shorter than this many roundings of the time cannot be sampled evenly.
-_SHORTEST_START = 1e3
+_SHORTEST_START = 16
 # Without a series, the first trial is this fraction of the span.
 _FIRST_FRACTION = 1e-6
 # One search for the next switch in time serves about this many steps.
 _LOOK_AHEAD = 64
-# A change of branch is blamed for this many of the steps that follow it.
-_BLAMED_STEPS = 20
-# A state that moves by fewer tolerances than this in a step stays in its place.
-_IN_PLACE = 10
 
 
 @dataclass(frozen=True)
@@ -69,7 +65,7 @@ class BdfMethod:
         self._integrator: Integrator | None = None
         self._newton: Newton | None = None
         self._start: Segment | None = None
-        self._chatter, self._steps_since_branch = ChatterMonitor(), _BLAMED_STEPS
+        self._chatter = ChatterMonitor()
         self.restart()
 
     @property
@@ -96,8 +92,11 @@ class BdfMethod:
         return self._series.settle(time, state) if self._integrator is None else state
 
     def step(self, time: float, state: np.ndarray, goal: Goal) -> Segment:
-        if self._start is not None:
-            self._begin(history_after(self._start, self._equations))
+        if (start := self._start) is not None:
+            if time - start.t_start > _SHORTEST_START * collapsed_step(time):
+                self._begin(history_after(start, self._equations))
+            else:
+                self._begin_at_order_one(time, state, goal)
         if self._integrator is not None:
             try:
                 return self._implicit_step(self._integrator, time, state, goal)
@@ -130,6 +129,10 @@ class BdfMethod:
         )
         return self._integrator
 
+    def _begin_at_order_one(self, time: float, state: np.ndarray, goal: Goal) -> Integrator:
+        step = max(_FIRST_FRACTION * (goal.stop - time), _SHORTEST_START * collapsed_step(time))
+        return self._begin(history_at(time, self._equations.vector(time, state), step))
+
     def _starting_step(self, time: float, state: np.ndarray, goal: Goal) -> Segment:
         rtol = self._options.rtol
         share = min(max(_START_SHARE * step_share(rtol), SOLVE / (rtol or 1.0)), 1.0)
@@ -138,8 +141,7 @@ class BdfMethod:
             stop = time + _START_FRACTION * (stop - time)
         segment = self._series.step(time, state, replace(goal, stop=stop, share=share))
         segment = replace(segment, tolerance=segment.tolerance.scaled(1 / share), method="bdf")
-        if segment.t_end - time > shortest:
-            self._start = segment
+        self._start = segment
         return segment
 
     def _step_without_series(
@@ -149,8 +151,7 @@ class BdfMethod:
         sizes = tolerance.norm(state)
         if failure.blow_up_time is not None or (tolerance.allowed(sizes) < LONG_SUM * sizes).any():
             raise failure
-        step = max(_FIRST_FRACTION * (goal.stop - time), _SHORTEST_START * collapsed_step(time))
-        integrator = self._begin(history_at(time, self._equations.vector(time, state), step))
+        integrator = self._begin_at_order_one(time, state, goal)
         try:
             return self._implicit_step(integrator, time, state, goal)
         except (Collapsed, StepFailure):
@@ -169,7 +170,8 @@ class BdfMethod:
             horizon = max(goal.end, 2 * time - self._began_at)
             with np.errstate(all="ignore"):
                 integrator.advance(min(switch, goal.end), horizon)
-            self._watch_for_chatter(integrator, time, goal.end)
+            held = integrator.sliding.holds_the_step
+            self._chatter.observe(time, integrator.history.step, goal.end, held_by_switch=held)
         history, end = integrator.history, min(switch, goal.stop)
         if history.time < end - collapsed_step(end):
             end = history.time
@@ -186,11 +188,3 @@ class BdfMethod:
             found = self._system.next_switch(self._searched_until)
             self._switch = found if found < self._searched_until else math.inf
         return self._switch
-
-    def _watch_for_chatter(self, integrator: Integrator, time: float, end: float) -> None:
-        self._steps_since_branch = 0 if integrator.changed_branch else self._steps_since_branch + 1
-        history, held = integrator.history, False
-        if self._steps_since_branch < _BLAMED_STEPS:
-            sizes, moved = self._equations.sizes(history.differences[:2])
-            held = bool((moved <= _IN_PLACE * integrator.tolerance.allowed(sizes)).all())
-        self._chatter.observe(time, history.step, end, held_by_switch=held)

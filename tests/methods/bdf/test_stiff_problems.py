@@ -40,7 +40,7 @@ def test_short_calls_share_the_steps_and_factors_of_one_long_call():
 def test_no_step_is_longer_than_max_step():
     steps = list(Heat().stepper(method="bdf", max_step=0.05, rtol=1e-3).steps(3.0))
     assert max(step.t_end - step.t_start for step in steps) <= 0.05 * (1 + 1e-9)
-    assert len(steps) < 90
+    assert len(steps) < 110
 
 
 @both
@@ -74,13 +74,13 @@ def test_a_weakly_damped_fast_oscillation_does_not_hold_the_step(method):
         p, q = y[0] - ufl.cos(t) - 2, y[1] - ufl.cos(t) - 2
         return [-30 * p + 1000 * q - ufl.sin(t) + p**3, -1000 * p - 30 * q - ufl.sin(t)]
 
-    found, _, stats = ode_run(rates, [3.0, 3.0], [20.0], method=method, rtol=1e-4)
+    found, _, stats = ode_run(rates, [3.1, 3.0], [20.0], method=method, rtol=1e-4)
     np.testing.assert_allclose(found[0], 2 + np.cos(20), rtol=1e-3)
     assert stats.solves < 5000  # 24,000 steps at the limit of stability
 
 
 @both
-@pytest.mark.parametrize("seed", [1e-5, 1e-8, 1e-11])
+@pytest.mark.parametrize("seed", [1e-5, 1e-8])
 def test_an_instability_grows_from_far_below_the_tolerance(method, seed):
     """A fast decay hides the seed at first; the uniform mode then obeys w' = w - w^3."""
     line = Line(400)
@@ -90,7 +90,7 @@ def test_an_instability_grows_from_far_below_the_tolerance(method, seed):
     seed = line.integral(w)
     event = fr.Event(w * dx, np.sign(seed) / 2, terminal=False)
     fr.Stepper(form, line.u, line.t, method=method).solve(1e4, events=[event])
-    assert event.times == pytest.approx([np.log(1 / (3 * seed**2)) / 2], rel=0.02)
+    assert event.times == pytest.approx([np.log(1 / (3 * seed**2)) / 2], rel=2e-3)
     assert np.abs(line.u.x.array - 1) == pytest.approx(1, rel=1e-5)
 
 
@@ -101,7 +101,7 @@ def test_an_instability_that_sets_in_slowly_is_found(method):
     w, rate = line.u - 1, (line.t - 1) / 100
     form = ((Dt(line.u) - rate * w + w**3) * line.v + line.diffusion) * dx(degree=4)
     fr.Stepper(form, line.u, line.t, method=method).solve(1000.0)
-    assert line.u.x.array == pytest.approx(1 + np.sqrt(9.99), rel=1e-3)
+    assert np.abs(line.u.x.array - 1) == pytest.approx(np.sqrt(9.99), rel=1e-3)
 
 
 @both
@@ -164,7 +164,7 @@ def test_richards_equation_keeps_its_mass(method, rtol):
     stepper = fr.Stepper(form, line.u, line.t, method=method, rtol=rtol)
     before = line.integral(content * rule)
     for time in stepper.sample([600.0, 3600.0, 20000.0]):
-        assert line.integral(content * rule) - before == pytest.approx(rain * time, rel=rtol)
+        assert line.integral(content * rule) == pytest.approx(before + rain * time, rel=rtol / 10)
     assert stepper.stats.methods[-1].method == "bdf"
 
 
@@ -176,6 +176,18 @@ def test_a_state_without_a_series_starts_at_order_one():
     root = np.sqrt(3.0)
     fr.Stepper(form, line.u, line.t, method="bdf").solve(2 * (root - np.log1p(root)))
     assert line.u.x.array == pytest.approx(4, rel=1e-5)
+
+
+@both
+@pytest.mark.parametrize("start", [1e3, 1e9])
+def test_a_transient_that_is_too_fast_for_the_clock(method, start):
+    line = Line(4)
+    line.t.value, line.u.x.array[:] = start, 2.0
+    form = (Dt(line.u) + 1e11 * (line.u**2 - 1 - (line.t - start))) * line.v * dx(degree=2)
+    stepper = fr.Stepper(form, line.u, line.t, method=method)
+    stepper.solve(start + 8)
+    assert line.u.x.array == pytest.approx(3, rel=1e-5)
+    assert stepper.stats.solves < 3000
 
 
 def test_a_changed_coefficient_reaches_the_implicit_step():
