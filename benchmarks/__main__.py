@@ -8,7 +8,7 @@ import traceback
 from fnmatch import fnmatch
 from functools import partial
 
-from benchmarks import costs, odes, plots, report, results, scale, work_precision
+from benchmarks import choice, costs, odes, plots, report, results, scale, work_precision
 from benchmarks.methods import METHODS
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
@@ -23,6 +23,7 @@ sweep = partial(work_precision.measure, chosen=options.methods, patience=options
 parts = {
     "scale": (scale.measure, scale.CASES),
     "time": (sweep, work_precision.CASES),
+    "choice": (choice.measure, work_precision.CASES),
     "odes": (odes.measure, odes.CASES),
     "shares": (costs.measure_shares, costs.SHARE_CASES),
     "orders": (costs.measure_orders, costs.ORDER_CASES),

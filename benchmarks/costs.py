@@ -80,7 +80,7 @@ def measure_compilation(name: str) -> None:
 
 
 def _cost(problem: Problem, rtol: float, order: int) -> tuple[float, int]:
-    stepper = problem.stepper(order=order, rtol=rtol)
+    stepper = problem.stepper(method="series", order=order, rtol=rtol)
     watch = Stopwatch()
     stepper.solve(problem.end)
     return watch.elapsed, stepper.stats.solves
@@ -88,5 +88,5 @@ def _cost(problem: Problem, rtol: float, order: int) -> tuple[float, int]:
 
 if __name__ == "__main__":
     problem, watch = ORDER_CASES[sys.argv[1]](), Stopwatch()
-    Assembled(problem) if sys.argv[2] == "peers" else problem.stepper().solve(1e-6)
+    Assembled(problem) if sys.argv[2] == "peers" else problem.stepper(method="series").solve(1e-6)
     print(watch.elapsed)

@@ -59,9 +59,9 @@ def _explicit(run: Callable, share: float) -> Method:
 
 
 METHODS = {
-    "pade": _explicit(series, 1.0),
-    "chorin": _explicit(partial(series, projection="chorin"), 0.5),
-    "shifted": Method(partial(series, summation="shifted"), _ACCURACY_BOUND, 1.0),
+    "pade": _explicit(partial(series, summation="pade"), 1.0),
+    "chorin": _explicit(partial(series, summation="pade", projection="chorin"), 0.5),
+    "shifted": Method(partial(series, method="shifted"), _ACCURACY_BOUND, 1.0),
     "TS 5dp": _explicit(partial(petsc_ts.explicit, "5dp"), 0.7),
     "TS 8vr": _explicit(partial(petsc_ts.explicit, "8vr"), 0.7),
     "TS ARKIMEX": Method(partial(petsc_ts.implicit, "arkimex"), _ACCURACY_BOUND, 1.0),

@@ -48,6 +48,18 @@ def ratios() -> Rows:
                 yield [name, summation, *cells, _ratio([*map(_whole, peers[-1])], _whole(ours))]
 
 
+def choice() -> Rows:
+    named = ("series", "shifted", "bdf")
+    yield ["Case", "Unknowns", "Ran", "Solves", "Factors", "Seconds", *named]
+    for name, case in results.load("choice").items():
+        ratios = [
+            "" if m not in case else f"{case[m] / case['auto']:.2f}" if case[m] else "over 2"
+            for m in named
+        ]
+        counts = [f"{case['unknowns']:,}", ", ".join(case["ran"]), f"{case['solves']:,}"]
+        yield [name, *counts, case["factorizations"], _figure(case["auto"]), *ratios]
+
+
 def setups() -> Rows:
     shown = ("pade", "shifted", "TS 5dp", "TS BDF", "SBDF4")
     yield ["Case", *shown]
@@ -159,7 +171,7 @@ def machine() -> Rows:
     yield [facts.get("processor"), facts.get("cores"), *facts.get("versions", {}).values()]
 
 
-TABLES = (machine, times, ratios, setups, compilation, odes, shares, orders)
+TABLES = (machine, choice, times, ratios, setups, compilation, odes, shares, orders)
 TABLES += (sizes, speedups, messages, long_run, model)
 
 

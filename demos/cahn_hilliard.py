@@ -2,8 +2,8 @@
 
 python demos/cahn_hilliard.py
 
-The chemical potential has no time derivative and needs no initial value. Both fields come from
-one factorisation. The equation is of fourth order in space, so the step shrinks like h^4.
+The chemical potential has no time derivative and needs no initial value. The equation is of fourth
+order in space and so very stiff: the stepper soon changes to its implicit method.
 """
 
 import basix.ufl

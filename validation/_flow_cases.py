@@ -10,6 +10,9 @@ from dolfinx import fem, mesh
 
 import fe_resum as fr
 
+# Botella and Peyret 1998: least u on x = 0.5, greatest and least v on y = 0.5.
+EXTREMA = {100: (-0.2140424, 0.1795728, -0.2538030), 1000: (-0.3885698, 0.3769447, -0.5270771)}
+
 
 class Box:
     """Taylor-Hood fields on the unit square or cube, at rest at t = 0."""

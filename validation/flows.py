@@ -15,7 +15,7 @@ import _ghia
 import matplotlib.pyplot as plt
 import numpy as np
 import ufl
-from _flow_cases import Box, energy, ethier_steinman, lshape, solved_errors, taylor_green
+from _flow_cases import EXTREMA, Box, energy, ethier_steinman, lshape, solved_errors, taylor_green
 from dolfinx import fem, mesh
 from dolfinx.fem.petsc import assemble_matrix
 from scipy.sparse import bmat, csr_array
@@ -28,8 +28,6 @@ ROOT = Path(__file__).resolve().parent.parent
 PROJECTIONS = ("chorin", "darcy")
 LSHAPE_ENERGY = runpy.run_path(str(ROOT / "tests/references.py"))["LSHAPE_ENERGY"]
 
-# Botella and Peyret 1998: least u on x = 0.5, greatest and least v on y = 0.5.
-EXTREMA = {100: (-0.2140424, 0.1795728, -0.2538030), 1000: (-0.3885698, 0.3769447, -0.5270771)}
 # John 2004: each value, and the relative error allowed.
 CYLINDER = {
     "greatest drag": (2.950921575, 0.005),

@@ -11,6 +11,6 @@ CASES = Path(__file__).resolve().parents[1] / "tests" / "steppers" / "failures.p
 if __name__ == "__main__":
     search_path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
     launcher = shutil.which("mpirun", path=search_path) or "mpirun"
-    command = [launcher, "-n", "2", sys.executable, CASES, "many_steppers"]
+    command = [launcher, "-n", "2", sys.executable, CASES, "auto", "many_steppers"]
     environment = os.environ | {"PYTHONPATH": str(CASES.parents[1])}
     subprocess.run(command, check=True, timeout=3600, env=environment)

@@ -29,6 +29,7 @@ class StateLayout:
         by_order: The entries of a level that have each of those.
         fields: The entries of each field, which has a norm and a tolerance of its own. The
             components of a vector make one field, and its velocity another.
+        field_orders: The highest time derivative of each.
     """
 
     def __init__(self, functions: Iterable[fem.Function], structure: Structure) -> None:
@@ -52,6 +53,7 @@ class StateLayout:
             for index, (_, order) in enumerate(kinds)
             for level in range(max(order, 1))
         ]
+        self.field_orders = [order for _, order in kinds for _ in range(max(order, 1))]
 
     def levels(self, state: np.ndarray) -> list[np.ndarray]:
         """Views of a state's levels."""

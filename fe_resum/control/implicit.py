@@ -29,8 +29,11 @@ class Pencil(Protocol):
     def solve(self, residual: np.ndarray) -> np.ndarray:
         """Newton's correction to subtract from the vector, as a new array."""
 
-    def misjudged(self, update: np.ndarray, residual: np.ndarray) -> np.ndarray:
-        """Marks the fields' entries whose residual an update has left much as it was."""
+    def probe(self, vector: np.ndarray) -> np.ndarray | None:
+        """A small, rough change of a vector; None if the derivatives are constant."""
+
+    def overrates(self, probe: np.ndarray, response: np.ndarray) -> bool:
+        """Whether, in any equation, the probe has changed the residual far less than expected."""
 
     def propagated(self, perturbation: np.ndarray) -> np.ndarray:
         """A perturbation of the fields after a backward Euler step as long as the shift."""
@@ -59,7 +62,7 @@ class ImplicitEquations(Protocol):
         """The state in a vector, or its rate in a rate, as a new array."""
 
     def sizes(self, vectors: np.ndarray) -> np.ndarray:
-        """The norms of the state's fields, shaped (..., fields)."""
+        """The norms of the state's fields and of any pressure, shaped (..., fields)."""
 
     def weights(self, field_weights: np.ndarray) -> np.ndarray:
         """The norm's scale for each free entry of the state's fields, times the field's weight."""
@@ -67,11 +70,14 @@ class ImplicitEquations(Protocol):
     def tolerance(self, vector: np.ndarray) -> Tolerance:
         """The error allowed to a step from this vector."""
 
+    def allowed(self, tolerance: Tolerance, sizes: np.ndarray, share: float) -> np.ndarray:
+        """A step's error in each of those, given the share for errors that add up."""
+
     def is_finite(self, residual: np.ndarray) -> bool:
         """Whether a residual is, on all ranks."""
 
     def impose(self, time: float, vector: np.ndarray, rate: np.ndarray, shift: float) -> None:
-        """Sets the entries that need no solve, and moves the rate by the change over `shift`."""
+        """Sets the entries and rates that need no solve, in a step with this shift."""
 
     def residual(self, time: float, vector: np.ndarray, rate: np.ndarray) -> np.ndarray:
         """`F`, for `Pencil.solve`."""
@@ -79,7 +85,7 @@ class ImplicitEquations(Protocol):
     def pencil(self, time: float, vector: np.ndarray, rate: np.ndarray) -> Pencil:
         """The derivatives of `F`."""
 
-    def begin(self, differences: np.ndarray, pencil: Pencil) -> None:
+    def begin(self, differences: np.ndarray, pencil: Pencil, shift: float) -> None:
         """The implicit method takes over; may mend its history, of vectors and differences."""
 
     def release(self) -> None:

@@ -28,7 +28,7 @@ from fe_resum.linalg.null_space import FreeConstant
 from fe_resum.linalg.solver import SolverSettings, UnsolvableMatrix
 from fe_resum.numerics.norm import Norm, Tolerance
 from fe_resum.parallel import on_any_rank
-from fe_resum.systems.mass_solver import FormInverse, Inverse
+from fe_resum.systems.mass_solver import FormInverse, Inverse, has_drifted
 
 _SINGULAR_REMEDY = (
     "Every field needs a Dt term whose weight is nowhere zero, or an equation that determines "
@@ -316,10 +316,17 @@ class FormSystem(System):
             return self._factorise()
         layout, matrices = self.layout, self.jacobians.constant_matrices(self._top)
         probe = np.random.default_rng(0).uniform(1, 2, layout.size)
-        reach = sum(np.abs(matrices[k] @ (probe * (layout.orders == k))) for k in layout.by_order)
+        free = ~self.boundary.fixed
+        reach, level = (
+            sum(np.abs(matrices[k] @ (values * (layout.orders == k))) for k in layout.by_order)
+            for values in (probe, free.astype(float))
+        )
         if on_any_rank(layout.comm, not np.isfinite(reach).all()):
             raise UnsolvableMatrix("has entries that are not finite")
-        if on_any_rank(layout.comm, not np.all(reach, where=~self.boundary.fixed)):
+        if on_any_rank(layout.comm, not np.all(reach, where=free)) or (
+            on_any_rank(layout.comm, free.any())
+            and not has_drifted(free * level, free * reach, layout.comm)
+        ):
             raise UnsolvableMatrix("is singular")
 
     def _known_columns(self, lag: int) -> dict[int, np.ndarray]:

@@ -21,6 +21,9 @@ from fe_resum.systems.linearisation import CONSERVED, Linearisation, Rows
 from fe_resum.systems.newton_matrix import NewtonMatrix
 
 _LIMITED_DOMAINS = {"log", "power", "asin", "acos"}
+# The errors of a field without a time derivative do not add up, so it may use this much of the
+# tolerance in every step.
+_FOLLOWING_SHARE = 0.3
 
 
 class FormEquations:
@@ -28,6 +31,9 @@ class FormEquations:
 
     In `Dt(g(u))` the integrals of `g` are unknowns of their own, and are differenced as they are.
     The steps then conserve them exactly, and even Newton's errors do not add up.
+
+    Constraints are differentiated in time, as for the series, and take the exact rates of their
+    data. A multiplier would otherwise jump whenever the step changes.
     """
 
     def __init__(self, system: FormSystem) -> None:
@@ -37,7 +43,11 @@ class FormEquations:
         conserved, rest = split_conserved(structure)
         self._conserved = self._terms_of(conserved) if conserved else None
         self._own_terms = [self._conserved, self._terms_of(rest)] if self._conserved else []
-        self._rest = self._own_terms[1:] or [group.pointwise for group in system.groups]
+        self._rest = self._own_terms[1:] or [
+            group.pointwise for group in system.groups if not group.lag
+        ]
+        self._constraints = [group for group in system.groups if group.lag]
+        self._lags = structure.by_dof(structure.lags)
         system.clock.take_new_rows()
 
         self._top = len(layout.functions)
@@ -58,7 +68,6 @@ class FormEquations:
         self._second_order = (layout.orders == 2) & ~system.boundary.fixed
         self._loaded_terms: np.ndarray | None = None
         self._time = np.nan
-        self._data_order = max(self._top - 1, *structure.lags.values())
         work = sum(terms.work(0) for terms in self._own_terms or self._rest)
         work += sum(m.product_work for m in system.jacobians.constant_matrices(self._top).values())
         self.residual_work = greatest(layout.comm, np.array(work + layout.vector_work))
@@ -79,13 +88,17 @@ class FormEquations:
 
     def weights(self, field_weights: np.ndarray) -> np.ndarray:
         weights = np.zeros(self._layout.length)
-        for entries, weight in zip(self._layout.fields, field_weights, strict=True):
+        for entries, weight in zip(self._layout.fields, field_weights, strict=False):
             weights[entries] = weight * self._norm.scales[entries]
         weights[self._system.imposed] = 0
         return weights
 
     def tolerance(self, vector: np.ndarray) -> Tolerance:
         return self._system.tolerance(self.state(vector))
+
+    def allowed(self, tolerance: Tolerance, sizes: np.ndarray, share: float) -> np.ndarray:
+        follows = np.array(self._layout.field_orders) == 0
+        return tolerance.allowed(sizes) * np.where(follows, max(share, _FOLLOWING_SHARE), share)
 
     def is_finite(self, residual: np.ndarray) -> bool:
         return not on_any_rank(self._layout.comm, not np.isfinite(residual).all())
@@ -95,13 +108,11 @@ class FormEquations:
         boundary, layout = self._system.boundary, self._layout
         values, rates, fixed = layout.levels(vector), layout.levels(rate), boundary.positions
         for level, (value, change) in enumerate(zip(values, rates, strict=True)):
-            given = boundary.term(0, level)
             if level:
-                given = given * (layout.orders[fixed] == 2)
                 change += self._second_order * (rates[0] - value) / shift
                 np.copyto(value, rates[0], where=self._second_order)
-            change[fixed] += (given - value[fixed]) / shift
-            value[fixed] = given
+            value[fixed] = boundary.term(0, level) * (layout.orders[fixed] == 2 if level else 1)
+            change[fixed] = boundary.term(0, level + 1)
         if boundary.varies:
             self._system.stand_ins[0][:] = values[0]
             self._system.inverse.check_balance(time)
@@ -112,6 +123,9 @@ class FormEquations:
         residual = np.zeros(layout.size)
         for count, matrix in system.jacobians.constant_matrices(self._top).items():
             residual += matrix @ system.stand_ins[count]
+        for group in self._constraints:
+            residual[group.rows] = 0
+            group.add_term(0, group.lag, residual)
         for terms in self._rest:
             terms.add_term(0, residual)
         if self._conserved is not None:
@@ -132,7 +146,7 @@ class FormEquations:
         self._stats.factorization_time += perf_counter() - started
         return pencil
 
-    def begin(self, differences: np.ndarray, pencil: Pencil) -> None:
+    def begin(self, differences: np.ndarray, pencil: Pencil, shift: float) -> None:
         pass
 
     def release(self) -> None:
@@ -149,7 +163,7 @@ class FormEquations:
         # Whatever else sets the clock leaves other terms in it.
         moved = time != self._time and not system.autonomous
         if moved or self._loaded_terms is not system.clock.terms:
-            system.expand_data(time, 1.0, self._data_order)
+            system.expand_data(time, 1.0, self._top)
             self._loaded_terms, self._time = system.clock.terms, time
 
     def _load(self, time: float, vector: np.ndarray, rate: np.ndarray) -> None:
@@ -165,8 +179,12 @@ class FormEquations:
         return values
 
     def _terms_of(self, pieces: Iterable[Piece]) -> PointwiseTerms:
-        mesh = self._layout.mesh
-        integrals = [PointIntegral(quadrature_points(p.integral, mesh), p.factors) for p in pieces]
+        mesh, structure = self._layout.mesh, self._system.structure
+        integrals = [
+            PointIntegral(quadrature_points(piece.integral, mesh), factors)
+            for piece in pieces
+            if (factors := structure.with_lag(piece, 0))
+        ]
         return PointwiseTerms(integrals, self._system.clock)
 
     def _constant_rows(self) -> dict[int, Rows]:
@@ -180,7 +198,7 @@ class FormEquations:
         return [(constant, 0) for constant in self._system.free_constants]
 
     def _new_matrix(self, parts: Iterable[Rows]) -> NewtonMatrix:
-        system = self._system
+        fixed, settings = self._system.boundary.fixed, self._system.settings
         return NewtonMatrix(
-            parts, self._layout, system.boundary.fixed, self._free_constants(), system.settings
+            parts, self._layout, fixed, self._lags, self._free_constants(), settings
         )

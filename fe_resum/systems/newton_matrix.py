@@ -19,9 +19,13 @@ class NewtonMatrix:
         parts: Matrices whose patterns it must hold.
         layout: Of the state.
         fixed: Marks the entries that boundary data set.
+        lags: How often each row's equation is differentiated in time in the residual.
         constants: Each multiplier that is determined only up to a constant, and the row from
             which it counts its entries.
         settings: For the solver.
+
+    Attributes:
+        free: Marks the rows that are neither fixed nor pinned.
     """
 
     def __init__(
@@ -29,10 +33,12 @@ class NewtonMatrix:
         parts: Iterable[scipy.sparse.csr_array],
         layout: StateLayout,
         fixed: np.ndarray,
+        lags: np.ndarray,
         constants: Sequence[tuple[FreeConstant, int]],
         settings: SolverSettings,
     ) -> None:
         self.layout, self._constants, self._stats = layout, constants, settings.stats
+        self.lags = lags
         self.pattern = pattern = CommonPattern(parts, layout.comm)
         self.solver = RefillableSolver(pattern.rows, layout.comm, settings)
         self._fixed = np.flatnonzero(fixed)
@@ -40,7 +46,8 @@ class NewtonMatrix:
         held[self._fixed] = True
         for constant, first in constants:
             held[first:] |= constant.pinned
-        self._kept, self._ones = pattern.entries_among(~held), pattern.diagonal[held]
+        self.free = ~held
+        self._kept, self._ones = pattern.entries_among(self.free), pattern.diagonal[held]
 
     def factorise(self, values: np.ndarray) -> None:
         """Takes values before boundary conditions. May raise `UnsolvableMatrix`."""

@@ -5,11 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from fe_resum.numerics.rounding import EPSILON
+from fe_resum.parallel import on_any_rank
 from fe_resum.systems.newton_matrix import NewtonMatrix
 from fe_resum.systems.rates import fastest_rate
 
-# A row whose residual is this fraction of its terms in the last update has other derivatives now.
-_MISJUDGED = 0.3
+# Of each entry: far above rounding, and far below the width of any feature.
+_PROBE_SIZE = 1e-7
+# A row whose response lacks this fraction of its terms has much smaller derivatives now.
+_FALLEN = 0.5
 
 
 class Derivatives(NamedTuple):
@@ -18,7 +21,7 @@ class Derivatives(NamedTuple):
     Attributes:
         by_order: The residual's derivative by each time derivative of the unknown.
         conserved: That of the quantities which are differenced themselves, if there are any.
-        work: Estimated nanoseconds for assembling them.
+        work: Estimated nanoseconds for assembling them; 0 if they are constant.
     """
 
     by_order: dict[int, np.ndarray]
@@ -53,7 +56,9 @@ class FormPencil:
         for order, part in by_order.items():
             values += part / shift**order
         self._matrix.factorise(values)
-        self._shift, self._magnitudes = shift, np.abs(values, out=values)
+        self._shift, self._values, self._magnitudes = shift, values, np.abs(values)
+        # Differentiating a constraint only divides its row by the shift.
+        self._row_scales = shift ** self._matrix.lags.astype(float)
         self.solve_work = self._matrix.solver.solve_work
         self.factorisation_work = self._matrix.solver.factorisation_work + work
 
@@ -67,9 +72,17 @@ class FormPencil:
         change = residual[self._rows :] + self._pattern.product(conserved, solution)
         return self._spread(solution, change)
 
-    def misjudged(self, update: np.ndarray, residual: np.ndarray) -> np.ndarray:
-        left = np.abs(self._reduced(residual)) > _MISJUDGED * self._row_sizes(update)
-        return self._layout.repeated(left[: self._layout.size])
+    def probe(self, vector: np.ndarray) -> np.ndarray | None:
+        if not self._derivatives.work:
+            return None
+        change = _PROBE_SIZE * self._pattern.random_signs * self._unknown(vector)
+        return self._spread(change * self._matrix.free)
+
+    def overrates(self, probe: np.ndarray, response: np.ndarray) -> bool:
+        expected = self._pattern.product(self._values, self._unknown(probe))
+        missing = (expected - self._reduced(response)) * np.sign(expected)
+        fallen = self._matrix.free & (missing > _FALLEN * self._row_sizes(probe))
+        return on_any_rank(self._layout.comm, fallen.any())
 
     def propagated(self, perturbation: np.ndarray) -> np.ndarray:
         (by_order, conserved, _), layout, shift = self._derivatives, self._layout, self._shift
@@ -98,15 +111,19 @@ class FormPencil:
 
     def _reduced(self, residual: np.ndarray) -> np.ndarray:
         """The right side for the matrix, as a new array."""
-        if self._derivatives.conserved is None:
-            return residual.copy()
-        return residual[: self._rows] - residual[self._rows :] / self._shift
+        reduced = residual[: self._rows] * self._row_scales
+        if self._derivatives.conserved is not None:
+            reduced -= residual[self._rows :] / self._shift
+        return reduced
 
     def _row_sizes(self, vector: np.ndarray) -> np.ndarray:
         """The sum of the sizes of each row's terms."""
+        return self._pattern.product(self._magnitudes, np.abs(self._unknown(vector)))
+
+    def _unknown(self, vector: np.ndarray) -> np.ndarray:
+        """The entries that the matrix acts on."""
         size, length = self._layout.size, self._layout.length
-        unknown = np.append(vector[:size], vector[length : length + self._rows - size])
-        return self._pattern.product(self._magnitudes, np.abs(unknown))
+        return np.append(vector[:size], vector[length : length + self._rows - size])
 
     def _spread(self, solution: np.ndarray, conserved: np.ndarray | None = None) -> np.ndarray:
         """The change of a whole vector."""

@@ -22,13 +22,15 @@ def test_allen_cahn_disc_shrinks_by_curvature(demo):
     assert found["greatest change of energy between frames"] < 0
 
 
-def test_cahn_hilliard_keeps_mass_and_loses_energy(demo):
-    found = demo("cahn_hilliard", "--cells", 16, "--width", 0.04)
+@pytest.mark.parametrize("method", ["auto", "series"])
+def test_cahn_hilliard_keeps_mass_and_loses_energy(demo, method):
+    found = demo("cahn_hilliard", "--cells", 16, "--width", 0.04, "--method", method)
     first, last = found["first and last energy"]
     assert found["drift of mass"] < 1e-11
     assert found["greatest change of energy between frames"] < 0
     assert last < 0.8 * first
-    assert found["factorizations"] == 1
+    assert found["methods"][-1][0] == ("series" if method == "series" else "bdf")
+    assert found["factorizations"] == 1 or method == "auto"
 
 
 def test_elastic_beam_keeps_its_energy(demo):

@@ -1,4 +1,7 @@
-"""Things that go wrong in parallel. Run as a script, it checks the cases named on every rank."""
+"""Things that go wrong in parallel. Run as a script, it checks the cases named on every rank.
+
+The first argument is the default method.
+"""
 
 import contextlib
 import gc
@@ -129,7 +132,9 @@ def arguments_that_differ_between_ranks():
         with pytest.raises(fr.OptionError, match="differs between ranks"):
             call()
     with pytest.raises(fr.OptionError, match="differ between ranks"):
-        heat.stepper(order=10 + LAST)
+        heat.stepper(max_step=10 + LAST)
+    with pytest.raises(fr.OptionError, match="differ between ranks"):
+        heat.stepper(method="bdf" if LAST else "auto")
     with pytest.raises(fr.OptionError, match="rtol"):
         heat.stepper(rtol=-1.0 if LAST else 1e-6)
 
@@ -163,8 +168,8 @@ def ranks_without_cells_or_boundary():
         bcs = [fr.dirichletbc(exact, boundary_dofs(space), space)]
         rates = fr.Dt(u - exact) + u**2 - exact**2 + abs(u - 1) - abs(exact - 1)
         form = (rates * v + u.dx(0) * v.dx(0)) * ufl.dx
-        for summation in ("pade", "borel"):
-            stepper = fr.Stepper(form, u, t, bcs, rtol=1e-8, summation=summation)
+        for chosen in ({"summation": "pade"}, {"summation": "borel"}, {"method": "bdf"}):
+            stepper = fr.Stepper(form, u, t, bcs, rtol=1e-8, **chosen)
             stepper.solve(t.value + 0.3, events=[fr.Event(u * ufl.dx, 0.1, terminal=False)])
             np.testing.assert_allclose(u.x.array, np.sin(t.value) * (1 + x), rtol=1e-7)
 
@@ -180,14 +185,14 @@ def sub_communicators():
 def stiffness_is_reported_once():
     heat = Heat(24, WORLD)
     heat.wall.x.array[:] = 1
-    stepper = heat.stepper(summation="taylor", order=6)
+    stepper = heat.stepper(method="series", summation="taylor", order=6)
     with warnings.catch_warnings(record=True, action="always") as caught:
         for _ in zip(range(300), stepper.steps(1000.0), strict=False):
             pass
     messages = WORLD.allreduce(
         [str(w.message) for w in caught if w.category is fr.StiffnessWarning]
     )
-    assert len(messages) == 1 and "shifted" in messages[0]
+    assert len(messages) == 1 and "Leave out method" in messages[0]
 
 
 def many_steppers(total=3000):
@@ -223,6 +228,7 @@ def exception_in_one_ranks_loop():
 
 if __name__ == "__main__":
     warnings.simplefilter("error")
-    for name in sys.argv[1:]:
+    fr.Stepper.__init__.__kwdefaults__["method"] = sys.argv[1]
+    for name in sys.argv[2:]:
         globals()[name]()
         print(f"{name} holds", flush=True)

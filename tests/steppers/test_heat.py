@@ -85,7 +85,7 @@ def test_many_short_calls_share_one_series_and_one_factorisation():
 
 def test_sampling_does_not_shorten_steps():
     plain, sampled = Heat(16), Heat(16)
-    first, second = plain.stepper(), sampled.stepper()
+    first, second = plain.stepper(method="series"), sampled.stepper(method="series")
     first.solve(1.0)
     times = np.linspace(0, 1, 201)
     assert [float(sampled.t.value) for _ in second.sample(times)] == list(times)
@@ -95,7 +95,7 @@ def test_sampling_does_not_shorten_steps():
 
 def test_steps_join_up_and_outlive_the_loop():
     heat = Heat(16)
-    exact, steps = heat.exact(), list(heat.stepper(rtol=1e-9).steps(1.0))
+    exact, steps = heat.exact(), list(heat.stepper(method="series", rtol=1e-9).steps(1.0))
     assert [step.t_start for step in steps] == [0.0, *(step.t_end for step in steps[:-1])]
     time = steps[0].t_end / 2
     assert exact.error(time, steps[0].evaluate(time)) < 1e-8

@@ -17,21 +17,26 @@ FAILURES = [
 
 
 @pytest.mark.parametrize(
-    ("ranks", "cases"),
-    [(2, FAILURES), (3, ["ranks_without_cells_or_boundary", "sub_communicators"])],
-    ids=["failures", "uneven ranks"],
+    ("ranks", "method", "cases"),
+    [
+        *((2, method, FAILURES) for method in ("auto", "series", "bdf")),
+        (3, "auto", ["ranks_without_cells_or_boundary", "sub_communicators"]),
+    ],
+    ids=["auto", "series", "bdf", "uneven ranks"],
 )
-def test_every_rank_ends_alike(mpirun, ranks, cases):
-    output = mpirun(ranks, failures.__file__, *cases).stdout
+def test_every_rank_ends_alike(mpirun, ranks, method, cases):
+    output = mpirun(ranks, failures.__file__, method, *cases).stdout
     assert [output.count(case) for case in cases] == [ranks] * len(cases)
 
 
 def test_dropped_steppers_give_their_communicators_back(mpirun):
-    result = mpirun(2, failures.__file__, "steppers_with_few_communicators_left")
+    result = mpirun(2, failures.__file__, "auto", "steppers_with_few_communicators_left")
     assert result.stdout.count("holds") == 2
 
 
 def test_an_exception_in_one_ranks_loop_ends_the_job(mpirun):
-    result = mpirun(2, failures.__file__, "exception_in_one_ranks_loop", timeout=60, check=False)
+    result = mpirun(
+        2, failures.__file__, "auto", "exception_in_one_ranks_loop", timeout=60, check=False
+    )
     assert result.returncode != 0
     assert "KeyError: 'mine'" in result.stderr

@@ -5,8 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fe_resum.numerics.norm import Tolerance
-
 # Errors add up while the solution changes. Each change by a factor e may cost this many
 # tolerances, so that a decay by the factor 1e6 of the default atol stays within ten.
 _PER_E_FOLD = 0.7
@@ -46,13 +44,6 @@ class ErrorScale:
 
     allowed: np.ndarray
     noise: np.ndarray | float = 0.0
-
-    @staticmethod
-    def at(
-        tolerance: Tolerance, sizes: np.ndarray, noise: np.ndarray | float = 0.0
-    ) -> "ErrorScale":
-        """The scale for fields of the given sizes."""
-        return ErrorScale(step_share(tolerance.rtol) * tolerance.allowed(sizes), noise)
 
     def __call__(self, errors: np.ndarray, amplification: float = 1.0) -> float:
         """The worst field's error, less the noise as amplified in it; infinite for NaN."""

@@ -10,7 +10,7 @@ from fe_resum.errors import StepFailure
 from fe_resum.linalg.solver import UnsolvableMatrix
 from fe_resum.methods.bdf.attempt import Attempts, Trial
 from fe_resum.methods.bdf.branches import Sliding
-from fe_resum.methods.bdf.error_scale import ErrorScale, envelope, resolving_step
+from fe_resum.methods.bdf.error_scale import ErrorScale, envelope, resolving_step, step_share
 from fe_resum.methods.bdf.history import History
 from fe_resum.methods.bdf.instability import InstabilitySearch
 from fe_resum.methods.bdf.newton import Newton
@@ -32,6 +32,8 @@ _GROWTH_SLACK = 2.0
 _SEARCH_GROWTH, _SEARCH_INTERVAL = 2.0, 50
 # A limit that growth has set is tested again after this many steps, then twice as many, and so on.
 _FIRST_RETEST = 30
+# After two stops within one step, their distance limits the steps for this many times as long.
+_REMEMBERED_STOPS = 20
 # No step is cut below about this many roundings of the time.
 _SHORTEST = 2
 # After a start without a series, this many such steps may leap a transient that is faster still.
@@ -75,6 +77,7 @@ class Integrator:
         self.sliding, self._has_begun = Sliding(self.tolerance.norm), False
         self._sizes = np.zeros(1)
         self._leaps = _MOST_LEAPS if history.order == 1 else 0
+        self._between_stops = math.inf, -math.inf
         self._last: Trial | None = None
         self._searched_step, self._steps_since_search = 0.0, 0
         self._resolving, self._retest = math.inf, _FIRST_RETEST
@@ -89,10 +92,10 @@ class Integrator:
     def go_back(self, time: float, longest: float) -> None:
         """Drops the part of the last step after a time, and goes on with a shorter step."""
         history, self._last = self.history, None
-        self.history = self._next = history.resampled(
-            min(history.step, longest), history.order, time
-        )
+        step = min(history.step, longest)
+        self.history = self._next = history.resampled(step, history.order, time)
         self._size.start_afresh()
+        self._between_stops = longest, time + _REMEMBERED_STOPS * longest
 
     def advance(self, limit: float, horizon: float) -> None:
         """Takes a step. May raise `Collapsed` or `StepFailure`.
@@ -150,13 +153,17 @@ class Integrator:
             self._searched_step = 0.0
             self._newton.discard_factor()
         remaining = (horizon - history.time) / history.step
-        ceiling = min(self._longest, self._resolving) / history.step
+        spacing, until = self._between_stops
+        spacing = spacing if history.time < until else math.inf
+        ceiling = min(self._longest, self._resolving, spacing) / history.step
         order, factor = self._size.after_step(
             history.order, trial.errors, self._price, remaining, ceiling
         )
         if self._size.is_stalled and history.order > STABLE_ORDER:
             difference = self._equations.sizes(history.differences[STABLE_ORDER + 1])
-            error = ErrorScale.at(self.tolerance, self._sizes).of_order(STABLE_ORDER, difference)
+            share = step_share(self.tolerance.rtol)
+            scale = ErrorScale(self._equations.allowed(self.tolerance, self._sizes, share))
+            error = scale.of_order(STABLE_ORDER, difference)
             order, factor = self._size.fallback(history.order, error)
             factor = min(factor, max(ceiling, 1.0))
         if (order, factor) != (history.order, 1.0):
@@ -194,12 +201,12 @@ class Integrator:
         pencil = newton.factorise(end, vector, rate, history.shift)
         if not self._has_begun:
             self._has_begun = True
-            equations.begin(history.differences, pencil)
+            equations.begin(history.differences, pencil, history.shift)
         sizes, change = equations.sizes(history.differences[:2])
         # An equilibrium that holds exactly has no seed that could grow.
         if not change.any():
             return False
-        allowed = tolerance.allowed(sizes)
+        allowed = equations.allowed(tolerance, sizes, 1.0)
         weights = equations.weights(np.where(sizes > 0, allowed.min() / allowed, 0.0))
         resolving = resolving_step(tolerance.rtol)
         least = resolving / (_GROWTH_SLACK * history.step)

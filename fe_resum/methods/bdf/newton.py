@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fe_resum.control.implicit import ImplicitEquations, Pencil
-from fe_resum.methods.bdf.error_scale import ErrorScale
+from fe_resum.methods.bdf.error_scale import ErrorScale, step_share
 from fe_resum.methods.bdf.history import History
 from fe_resum.numerics.norm import Tolerance
 
@@ -21,8 +21,6 @@ _STABLE_FRACTION = 0.01
 _SLOW = 0.05
 # A factor that converges more slowly than this, or needs more iterations, is made anew.
 _SLOWEST, _MOST_ITERATIONS = 0.5, 5
-# The most by which a derivative is taken to have fallen unnoticed, as latent heat does.
-_GREATEST_FALL = 1e3
 # So is one whose extra iterations have cost this fraction of that: its errors also roughen steps.
 _REFRESH = 0.6
 # How many factors one step may try before it is shortened.
@@ -143,12 +141,13 @@ class Newton:
         iterate = _Iterate(
             time, vector, rate, vector - predicted, equations.residual(time, vector, rate)
         )
+        allowed = equations.allowed(tolerance, sizes, step_share(tolerance.rtol))
         for attempt in range(_MOST_FACTORS_IN_A_LEAP if leaping else _MOST_FACTORS):
             if attempt or not self.has_factor_for(shift):
                 if not equations.is_finite(iterate.residual):
                     break
                 self.factorise(time, iterate.vector, iterate.rate, shift)
-            scale = ErrorScale.at(tolerance, sizes, self.noise)
+            scale = ErrorScale(allowed, self.noise)
             hopeless = math.inf if attempt or leaping else _HOPELESS * (history.order + 1)
             if self._converges(
                 iterate, scale, hopeless, wary=wary or leaping or attempt > 0, rough=rough
@@ -161,8 +160,7 @@ class Newton:
         self, iterate: _Iterate, scale: ErrorScale, hopeless: float, *, wary: bool, rough: bool
     ) -> bool:
         """Iterates with the present factor, for as long as that leads somewhere."""
-        equations, pencil = self._equations, self.pencil
-        assert pencil is not None
+        equations = self._equations
         update, size = self._update(iterate, scale)
         if size == math.inf:
             return False
@@ -180,12 +178,12 @@ class Newton:
                 iterate.rate - update / self._shift,
             )
             iterate.residual = equations.residual(iterate.time, iterate.vector, iterate.rate)
-            misjudged, last = pencil.misjudged(update, iterate.residual), size
+            if iteration == 1 and self._is_overrated(iterate):
+                return False
+            last = size
             update, size = self._update(iterate, scale)
-            # Where the derivatives have fallen a long way, the updates are far too small.
-            doubt = _GREATEST_FALL * scale(equations.sizes(misjudged * update[: len(misjudged)]))
             contraction = min(size / last, _SLOWEST) if size <= _NEGLIGIBLE else size / last
-            if contraction > _SLOWEST or doubt > _ACCURACY:
+            if contraction > _SLOWEST:
                 return False
             iterate.correction -= update
             if iteration == 1:
@@ -197,6 +195,19 @@ class Newton:
                 return True
         iterate.correction += update
         return False
+
+    def _is_overrated(self, iterate: _Iterate) -> bool:
+        """Whether a derivative has fallen far below the factor's, as latent heat does.
+
+        The updates are then far too small, and would pass for convergence.
+        """
+        assert self.pencil is not None
+        if (probe := self.pencil.probe(iterate.vector)) is None:
+            return False
+        self.work += self._equations.residual_work
+        moved = iterate.vector + probe, iterate.rate + probe / self._shift
+        response = self._equations.residual(iterate.time, *moved) - iterate.residual
+        return self.pencil.overrates(probe, response)
 
     def _update(self, iterate: _Iterate, scale: ErrorScale) -> tuple[np.ndarray, float]:
         assert self.pencil is not None

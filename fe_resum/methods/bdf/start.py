@@ -4,7 +4,7 @@ import numpy as np
 
 from fe_resum.control.implicit import ImplicitEquations
 from fe_resum.control.method import Segment
-from fe_resum.methods.bdf.error_scale import ErrorScale
+from fe_resum.methods.bdf.error_scale import ErrorScale, step_share
 from fe_resum.methods.bdf.history import DIFFERENCING, HIGHEST_ORDER, History
 from fe_resum.methods.bdf.step_size import AIM, growth
 
@@ -31,7 +31,8 @@ def history_after(segment: Segment, equations: ImplicitEquations) -> History:
     spacing = _SMOOTH_PART * (end - segment.t_start) / (_SAMPLES - 1)
     for _ in range(_MOST_TRIALS):
         sizes, difference = _sixth_difference(segment, end, spacing)
-        error = ErrorScale.at(tolerance, sizes).of_order(HIGHEST_ORDER, difference)
+        scale = ErrorScale(step_share(tolerance.rtol) * tolerance.allowed(sizes))
+        error = scale.of_order(HIGHEST_ORDER, difference)
         if error <= 2 * AIM:
             break
         spacing *= max(growth(HIGHEST_ORDER, error), AIM)

@@ -12,9 +12,14 @@ from fe_resum.numerics.norm import Tolerance
 from fe_resum.systems.implicit import FormEquations
 from fe_resum.systems.linearisation import Rows
 
+# The pressure errs only by interpolation, which is over ten times less than a step's estimate.
+_PRESSURE_TOLERANCES = 5.0
+# The split's own pressure, which is a little off, leaves the history within this many shifts.
+_SPLIT_MEMORY = 20
+
 
 class CoupledFlow(FormEquations):
-    """A vector holds the velocity, then the pressure. The constraint is met exactly."""
+    """A vector holds the velocity, then the pressure."""
 
     _system: FlowSystem
 
@@ -28,6 +33,9 @@ class CoupledFlow(FormEquations):
         counts = np.array(
             self._layout.comm.allgather((self._layout.size, len(system.inverse.pressure)))
         )
+        self._lags = np.append(self._lags, np.ones(len(system.inverse.pressure), np.int16))
+        self._pressure_norm = system.pressure_norm()
+        self._greatest_pressure, self._settled_at = 0.0, -np.inf
         self._ends = np.cumsum(counts, axis=0)
         self._pressures_before = self._ends[:, 1] - counts[:, 1]
 
@@ -39,7 +47,25 @@ class CoupledFlow(FormEquations):
         state[: self._layout.size] = vector[: self._layout.size]
         return state
 
+    def sizes(self, vectors: np.ndarray) -> np.ndarray:
+        pressures = self._pressure_norm(vectors[..., self._layout.size :])
+        return np.concatenate([super().sizes(vectors), pressures], axis=-1)
+
+    def allowed(self, tolerance: Tolerance, sizes: np.ndarray, share: float) -> np.ndarray:
+        # The pressure may change while the fluid rests, and must be right between the steps too.
+        speed, pressure = sizes
+        pressure = (
+            _PRESSURE_TOLERANCES
+            * tolerance.rtol
+            * (max(pressure, self._greatest_pressure) + speed**2)
+        )
+        is_judged = pressure > 0 and self._time > self._settled_at
+        return np.append(
+            super().allowed(tolerance, sizes[:1], share), pressure if is_judged else np.inf
+        )
+
     def tolerance(self, vector: np.ndarray) -> Tolerance:
+        self._greatest_pressure = max(self._greatest_pressure, self.sizes(vector)[-1])
         return self._system.tolerance_under(vector[self._layout.size :], self.state(vector))
 
     def residual(self, time: float, vector: np.ndarray, rate: np.ndarray) -> np.ndarray:
@@ -47,14 +73,16 @@ class CoupledFlow(FormEquations):
         projection = self._system.inverse
         momentum = super().residual(time, vector, rate)
         momentum -= projection.divergence.transposed_product(pressure)
-        return np.append(momentum, -(projection.divergence @ velocity))
+        return np.append(momentum, -(projection.divergence @ rate[: len(velocity)]))
 
-    def begin(self, differences: np.ndarray, pencil: Pencil) -> None:
+    def begin(self, differences: np.ndarray, pencil: Pencil, shift: float) -> None:
         size, divergence = self._layout.size, self._system.inverse.divergence
+        self._greatest_pressure, self._settled_at = 0.0, -np.inf
         if self._system.suspend_split():
-            # The split leaves a little divergence, which the first steps would take for an error.
+            self._settled_at = self._time + _SPLIT_MEMORY * shift
+            # The split leaves a little divergence, which the steps would keep.
             for row in differences:
-                residual = np.append(np.zeros(size), -(divergence @ row[:size]))
+                residual = np.append(np.zeros(size), -(divergence @ row[:size]) / shift)
                 row[:size] -= pencil.solve(residual)[:size]
 
     def release(self) -> None:

@@ -6,6 +6,7 @@ from dolfinx import fem
 
 from fe_resum.assembly.boundary_values import Conditions
 from fe_resum.assembly.form_matrix import CompileOptions
+from fe_resum.assembly.tolerance import dof_weights
 from fe_resum.control.options import StepOptions
 from fe_resum.errors import MeshError, UnsupportedFormError
 from fe_resum.forms.bases import owned_size
@@ -13,7 +14,7 @@ from fe_resum.forms.refusals import check_data
 from fe_resum.linalg.solver import SolverSettings, UnsolvableMatrix
 from fe_resum.models.flow.boundaries import permeable_facets
 from fe_resum.models.flow.projections import DarcyProjection, Projection
-from fe_resum.numerics.norm import Tolerance
+from fe_resum.numerics.norm import Norm, Tolerance
 from fe_resum.parallel import greatest, on_any_rank
 from fe_resum.systems.form_system import FormSystem
 
@@ -82,6 +83,11 @@ class FlowSystem(FormSystem):
         """The pressure in any state."""
         self._evaluate(time, state)
         return self.inverse.pressure
+
+    def pressure_norm(self) -> Norm:
+        """About the root mean square of a pressure."""
+        scales = np.sqrt(dof_weights(self._pressure_space, self.clock.scalariser, 2))
+        return Norm(scales, comm=self._comm)
 
     def suspend_split(self) -> bool:
         """The implicit step takes over; returns whether the states so far came from a split."""

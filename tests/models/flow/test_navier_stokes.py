@@ -26,11 +26,11 @@ both = pytest.mark.parametrize("projection", PROJECTIONS)
 
 @pytest.mark.parametrize(("projection", "slack"), [("darcy", 5e-9), ("chorin", 5e-8)])
 def test_lshape_energy_and_cost(projection, slack):
-    flow, u = lshape(32, projection=projection, rtol=1e-7)
+    flow, u = lshape(32, projection=projection, method="series", rtol=1e-7)
     flow.solve(2.0)
     assert energy(u) == pytest.approx(LSHAPE_ENERGY["h = 1/32"], abs=slack)
     assert flow.stats.solves <= 900
-    tight, reference = lshape(32, projection=projection, rtol=1e-10)
+    tight, reference = lshape(32, projection=projection, method="series", rtol=1e-10)
     tight.solve(2.0)
     u.x.array[:] -= reference.x.array
     assert np.sqrt(energy(u) / energy(reference)) <= 1e-7
@@ -38,7 +38,7 @@ def test_lshape_energy_and_cost(projection, slack):
 
 def test_the_published_split_drifts_and_the_default_does_not():
     def velocity(**options):
-        flow, u = lshape(16, **options)
+        flow, u = lshape(16, method="series", **options)
         flow.solve(2.0)
         return u.x.array
 
