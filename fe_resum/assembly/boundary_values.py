@@ -23,6 +23,7 @@ class BoundaryData:
         fixed: Marks the owned dofs that are fixed.
         positions: The same dofs, as positions.
         varies: Whether any value depends on the time.
+        kernels: Those that compute values which do.
         data: Everything whose change alters the values.
     """
 
@@ -44,7 +45,7 @@ class BoundaryData:
         self.positions = np.flatnonzero(self.fixed)
         self._slots = [np.searchsorted(self.positions, part.positions) for part in self._parts]
         self.varies = any(part.varies for part in self._parts)
-        self.has_switches = any(part.kernel.has_switches for part in self._interpolated)
+        self.kernels = [part.kernel for part in self._interpolated if part.varies]
         self.data = [
             item
             for part in self._parts
@@ -77,10 +78,6 @@ class BoundaryData:
         """Term k of a time derivative of the values."""
         scale = math.perm(k + derivative, derivative) / self._clock.unit**derivative
         return self._terms[k + derivative] * scale
-
-    def switch_values(self) -> list[np.ndarray]:
-        """The values whose signs chose the branches in the last `expand`."""
-        return [values for part in self._interpolated for values in part.kernel.switch_values()]
 
 
 class _PlainData:

@@ -12,6 +12,7 @@ from fe_resum.assembly.time_table import Clock
 from fe_resum.forms.bases import basis_of
 from fe_resum.forms.scalarise import Leaf
 from fe_resum.forms.separation import Factors, data_of, is_uniform
+from fe_resum.jets.features import features_of
 from fe_resum.jets.graph import Node
 from fe_resum.jets.layout import Place
 from fe_resum.jets.program import Program, Tape
@@ -28,6 +29,9 @@ class PointKernel:
         clock: Supplies the functions of time.
         factors: What multiplies each test function input.
         remember: Nodes whose terms `values` is to give.
+
+    Attributes:
+        features: Those whose arguments vary from point to point.
     """
 
     def __init__(
@@ -49,6 +53,9 @@ class PointKernel:
         ]
         self._fixed = {n: data_of([n]) for n in program.given if not (n.live or is_uniform(n))}
         self._switches = program.switches()
+        found = features_of([*factors.values(), *remember])
+        clock.watch(feature for feature in found if is_uniform(feature.argument))
+        self.features = [feature for feature in found if not is_uniform(feature.argument)]
         self._read_clock: np.ndarray | None = None
         self._kept_alive: list[native.CData] = []
         self._known_positions: dict[tuple[int, int], native.CData] = {}
@@ -102,6 +109,10 @@ class PointKernel:
     def switch_values(self) -> list[np.ndarray]:
         """The values whose signs chose the branches in the last `run(0)`."""
         return [self._program.terms(node).ravel() for node in self._switches]
+
+    def feature_values(self) -> list[np.ndarray]:
+        """The features' arguments in the last `run(0)`."""
+        return [self._program.terms(feature.argument)[:, 0].flatten() for feature in self.features]
 
     def _stencils(self, tables: Iterable[tuple[Leaf, Place]]) -> native.CData:
         derivatives = self._clock.scalariser.unknowns.derivatives

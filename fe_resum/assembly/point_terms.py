@@ -50,7 +50,7 @@ class PointwiseTerms:
         self._array = self._work.x.array
         self._owned = self._array[: owned_size(unknowns.space)]
         self._parallel = unknowns.space.mesh.comm.size > 1
-        self._kernels: list[PointKernel] = []
+        self.kernels: list[PointKernel] = []
         self._loads: dict[int, list[PointIntegral]] = {}
         separate = Separator(clock.scalariser.graph)
         rests: list[Node] = []
@@ -67,7 +67,7 @@ class PointwiseTerms:
                 row = clock.row(function_of_time)
                 self._loads.setdefault(row, []).append(PointIntegral(points, fields))
             if rest:
-                self._kernels.append(PointKernel(points, clock, rest))
+                self.kernels.append(PointKernel(points, clock, rest))
                 rests += rest.values()
         read = {node.payload.terminal for node in inputs_of(rests, "unknown")}
         self._read = [function for function in unknowns.derivatives if function in read]
@@ -78,11 +78,6 @@ class PointwiseTerms:
         self._vectors = {row: integrated(parts, self._work) for row, parts in self._loads.items()}
 
     @property
-    def has_switches(self) -> bool:
-        """Whether any branch is chosen point by point."""
-        return any(kernel.has_switches for kernel in self._kernels)
-
-    @property
     def loads(self) -> dict[int, np.ndarray]:
         """The vector that each row of the clock multiplies; a new array after each change."""
         return self._vectors
@@ -90,18 +85,18 @@ class PointwiseTerms:
     @property
     def has_kernels(self) -> bool:
         """Whether there is more than those."""
-        return bool(self._kernels)
+        return bool(self.kernels)
 
     def work(self, k: float) -> float:
         """Estimated nanoseconds for term k on this rank."""
-        return sum(kernel.work(k) for kernel in self._kernels)
+        return sum(kernel.work(k) for kernel in self.kernels)
 
     def update(self, changes: Changes) -> None:
         """Integrates or evaluates again what depends on the changes."""
         for row, data in self._load_data.items():
             if changes.affect(data):
                 self._vectors[row] = integrated(self._loads[row], self._work)
-        for kernel in self._kernels:
+        for kernel in self.kernels:
             kernel.update(changes)
 
     def add_term(self, k: int, result: np.ndarray, scale: float = 1.0) -> None:
@@ -113,11 +108,11 @@ class PointwiseTerms:
 
     def add_kernel_term(self, k: int, result: np.ndarray, scale: float = 1.0) -> None:
         """Adds term k of all but the loads."""
-        if not self._kernels:
+        if not self.kernels:
             return
         self._share_unknowns()
         self._array[:] = 0
-        for kernel in self._kernels:
+        for kernel in self.kernels:
             kernel.run(k, self._array, scale)
         if self._parallel:
             self._work.x.scatter_reverse(la.InsertMode.add)
@@ -126,12 +121,8 @@ class PointwiseTerms:
     def record_term(self, k: int) -> None:
         """Only stores term k, for later terms to use."""
         self._share_unknowns()
-        for kernel in self._kernels:
+        for kernel in self.kernels:
             kernel.run(k)
-
-    def switch_values(self) -> list[np.ndarray]:
-        """The values whose signs chose the branches in the last term 0."""
-        return [values for kernel in self._kernels for values in kernel.switch_values()]
 
     def _share_unknowns(self) -> None:
         for function in self._read if self._parallel else []:

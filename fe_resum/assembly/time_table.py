@@ -1,9 +1,12 @@
 """One table for all of a problem's functions of time and Constants."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from fe_resum.assembly.points import constant_value
 from fe_resum.forms.scalarise import Scalariser
+from fe_resum.jets.features import Feature, features_of
 from fe_resum.jets.graph import Node
 from fe_resum.jets.time_functions import TimeFunctions, just_after
 
@@ -15,6 +18,7 @@ class Clock:
         order: The highest term that anything may ask for.
         terms: Shaped (rows, terms).
         unit: The unit of time of those terms.
+        features: The features whose arguments have one value in all of space.
     """
 
     def __init__(self, scalariser: Scalariser, order: int) -> None:
@@ -23,6 +27,7 @@ class Clock:
         self.terms = np.empty((0, 1))
         self.unit = 1.0
         self._rows: dict[Node, int] = {}
+        self.features: list[Feature] = []
         self._start = 0.0
         self._switch = np.inf
 
@@ -30,8 +35,19 @@ class Clock:
         """The row of a node that has one value in all of space."""
         return self._rows.setdefault(node, len(self._rows))
 
+    def watch(self, features: Iterable[Feature]) -> None:
+        """Adds features whose arguments have one value in all of space."""
+        self.features += [feature for feature in features if feature not in self.features]
+
+    def feature_values(self) -> list[np.ndarray]:
+        """Their arguments at the last `set`."""
+        return [self.terms[self._rows[feature.argument], :1].copy() for feature in self.features]
+
     def close(self, time: float) -> None:
         """Ends the asking for rows."""
+        self.watch(features_of(self._rows))
+        for feature in self.features:
+            self.row(feature.argument)
         self._functions = TimeFunctions(
             self.scalariser.graph,
             self.scalariser.time,

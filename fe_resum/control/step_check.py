@@ -5,11 +5,14 @@ from time import perf_counter
 import numpy as np
 
 from fe_resum.control.expansion import Expansion, Point
+from fe_resum.control.features import FeatureSearch
 from fe_resum.control.system import System
 from fe_resum.numerics.norm import Tolerance
 from fe_resum.numerics.rounding import collapsed_step
 from fe_resum.numerics.statistics import Statistics
 
+# A feature that both ends of a step miss is narrower than this fraction of it.
+_WIDEST_FEATURE = 0.2
 # A shortened step aims at this fraction of the tolerance, so that it seldom fails again.
 _RETRY_AIM = 0.5
 # It keeps at most this fraction of its length, and the first time at least a half.
@@ -26,12 +29,13 @@ class ResidualCheck:
 
     Attributes:
         met_nan: Whether the last point was not finite.
+        missed_features: How many features have shortened steps.
     """
 
     def __init__(self, system: System, stats: Statistics) -> None:
         self._system = system
         self._stats = stats
-        self.met_nan = False
+        self.met_nan, self.missed_features = False, 0
 
     def start(self, time: float, state: np.ndarray) -> tuple[Point, Tolerance]:
         """The point at a state that no sum has led to, with the tolerance there."""
@@ -66,14 +70,39 @@ class ResidualCheck:
             error[imposed] = (expansion(point.time) - point.state)[imposed]
         return float(expansion.tolerance.excess(expansion.tolerance.norm(error), point.sizes))
 
+    def first_hidden_error(
+        self, expansion: Expansion, begin: float, end: float
+    ) -> tuple[float, float]:
+        """The first feature inside a step that the sum misses, and its error over the allowed one.
+
+        If there is none, it is the time up to which that is known, and 0.
+        """
+        if not self._system.features:
+            return end, 0.0
+        search = FeatureSearch(self._system, expansion, begin, end, expansion.tolerance.norm)
+        for time in search:
+            point = self.at(expansion, time)
+            excess = _WIDEST_FEATURE * (end - begin) * point.defect
+            if not (excess := excess + self.mismatch(expansion, point)) <= 1:
+                self.missed_features += 1
+                return time, excess
+        return search.end, 0.0
+
+    def before_features(self, expansion: Expansion, begin: float, end: float) -> float:
+        """For the criteria that verify nothing: `end`, or a time before a missed feature."""
+        end, excess = self.first_hidden_error(expansion, begin, end)
+        point = None if excess <= 1 else self.verified_end(expansion, begin, end)
+        return end if point is None else point.time
+
     def verified_end(self, expansion: Expansion, begin: float, end: float) -> Point | None:
         """The point at `end`, or at an earlier time that passes; None if the step collapses."""
         failures = 0
         while end - begin > collapsed_step(begin) or not failures:
-            point = self.at(expansion, end)
-            excess = error_excess(expansion, point)
+            end, excess = self.first_hidden_error(expansion, begin, end)
             if excess <= 1:
-                return point
+                point = self.at(expansion, end)
+                if (excess := error_excess(expansion, point)) <= 1:
+                    return point
             self._stats.rejected += 1
             # A residual that does not fall like the series' next term comes from a kink.
             power = max(expansion.order / _DISTRUST**failures, 1)

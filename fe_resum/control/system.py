@@ -1,11 +1,13 @@
 """What the time loop and the series ask of an equation."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 
 import numpy as np
 
 from fe_resum.control.expansion import Point
 from fe_resum.control.method import Solution
+from fe_resum.jets.features import Feature
 from fe_resum.numerics.norm import Tolerance
 
 
@@ -15,12 +17,14 @@ class System(ABC):
     Attributes:
         autonomous: Whether `f` is free of `t`.
         has_switches: Whether `f` chooses branches by anything but the time alone.
+        features: The functions in `f` that a step could jump over.
         algebraic: Entries that follow from the others; `rate` sets them and gives them rate 0.
         imposed: Entries that `rate` sets: those, and any that take boundary data.
     """
 
     autonomous = False
     has_switches = False
+    features: Sequence[Feature] = ()
     algebraic: np.ndarray | None = None
     imposed: np.ndarray | None = None
 
@@ -51,3 +55,7 @@ class System(ABC):
     def switch_values(self, time: float, state: np.ndarray) -> np.ndarray:
         """The local values whose signs choose branches."""
         return np.empty(0)
+
+    def feature_values(self, time: float, solution: Solution) -> list[np.ndarray]:
+        """The local values of each feature's argument along a solution, as new arrays."""
+        return []

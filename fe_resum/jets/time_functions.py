@@ -11,19 +11,6 @@ from fe_resum.numerics.rounding import FEW_OPERATIONS, SOLVE, time_resolution
 
 _SEARCH_ORDER = 24
 _SEARCH_PIECES = 200
-# exp(-25) is about where a smooth pulse begins to show in the series.
-_PULSE_ONSET = 25.0
-# A second stop, well inside: from the onset a rational sum can leap the pulse.
-_PULSE_CORE = 4.0
-# The arguments at those stops, given that erf's tail is like exp(-x**2) and tanh's like exp(-2 x).
-_PULSE_STOPS = {
-    "exp": (_PULSE_ONSET, _PULSE_CORE),
-    "erf": (_PULSE_ONSET**0.5, _PULSE_CORE**0.5),
-    "tanh": (_PULSE_ONSET / 2, _PULSE_CORE),
-    "cosh": (_PULSE_ONSET / 2, _PULSE_CORE),
-}
-_PHASE_SHIFT = 0.03  # radians; keeps a pulse train's stops near its peaks but off its zeros
-_PULSE_TRAIN_DEGREE = 8
 _BRANCH_TIME = "branch time"
 _SPAN_FACTOR = 4  # a piece grows or shrinks by this much, so that few tries find its scale
 _LEAST_SPAN = 64  # times the delay of `just_after`; a shorter piece would hardly advance
@@ -58,22 +45,7 @@ class TimeFunctions:
         self._input_value = input_value
         parts = [node for node in ancestry(nodes) if node.live]
         signs = [node for node in parts if node.operation == "sign"]
-        switches = [_unheld(node.arguments[0]) for node in signs]
-        self._branch_switches = list(switches)
-        # Far from a pulse such as exp(-(t - 5)**2 / w**2) every term is negligible.
-        divisors = set(ancestry(n.arguments[1] for n in parts if n.operation == "divide"))
-        for node in parts:
-            if node.operation in _PULSE_STOPS and (node in divisors or not _is_monotone(node)):
-                argument = node.arguments[0]
-                for level in _PULSE_STOPS[node.operation]:
-                    switches.append(graph.add(argument, graph.number(level)))
-                    if node.operation != "exp" or node in divisors:
-                        switches.append(graph.subtract(argument, graph.number(level)))
-        # A step that ends near a peak of sin(t)**40 cannot miss it. On a zero, no step could start.
-        for phase in _pulse_train_phases(parts):
-            shifted = graph.subtract(phase, graph.number(_PHASE_SHIFT))
-            switches += [graph.node("sin", shifted), graph.node("cos", shifted)]
-        self._switches = switches
+        self._switches = switches = [_unheld(node.arguments[0]) for node in signs]
 
         branch_time = graph.input(_BRANCH_TIME, "branch", varies=False)
         held = dict(zip(signs, graph.substituted(signs, {time: branch_time}), strict=True))
@@ -87,7 +59,7 @@ class TimeFunctions:
     def enter(self, start: float) -> bool:
         """Takes the branches that hold just after `start`; returns whether any changed."""
         self._start = just_after(start)
-        branches = self._signs(self._branch_switches, np.array([self._start]))[:, 0]
+        branches = self._signs(self._switches, np.array([self._start]))[:, 0]
         changed = not np.array_equal(branches, self._branches, equal_nan=True)
         self._branches = branches
         if changed:
@@ -185,31 +157,3 @@ def just_after(time: float) -> float:
 
 def _unheld(node: Node) -> Node:
     return node.arguments[0] if node.operation == "hold" else node
-
-
-def _pulse_train_phases(parts: list[Node]) -> list[Node]:
-    """The arguments of the sines and cosines in high powers of them; `parts` is in order."""
-    degrees: dict[Node, int] = {}
-    for node in parts:
-        inner = [degrees.get(a, 0) for a in node.arguments]
-        if node.operation in ("sin", "cos"):
-            degrees[node] = 1
-        elif node.operation == "power":
-            exponent = node.arguments[1]
-            known = exponent.operation == "number"
-            degrees[node] = inner[0] * (int(exponent.payload) if known else _PULSE_TRAIN_DEGREE)
-        elif node.varies:
-            degrees[node] = sum(inner) if node.operation == "multiply" else max(inner, default=0)
-    high = ancestry(node for node, degree in degrees.items() if degree >= _PULSE_TRAIN_DEGREE)
-    return [n.arguments[0] for n in high if n.operation in ("sin", "cos") and n.live]
-
-
-def _is_monotone(node: Node) -> bool:
-    """Whether the node is a plain exponential in time, which hides nothing."""
-    parts = [part for part in ancestry(node.arguments) if part.live]
-    return node.operation == "exp" and all(
-        part.operation in ("input", "add", "subtract", "negate")
-        or (part.operation == "multiply" and not all(a.live for a in part.arguments))
-        or (part.operation == "divide" and not part.arguments[1].live)
-        for part in parts
-    )

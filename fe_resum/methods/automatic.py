@@ -150,7 +150,7 @@ class Automatic:
             self._system.require_rates()
             segment = method.step(time, state, goal)
             self._series_steps += 1
-            self._last = segment if segment.t_end < goal.stop else None
+            self._last = segment if self._series.chose_its_step else None
             for account in self._accounts.values():
                 account.wait -= costs.series_step if 0 < account.wait < np.inf else 0.0
         elif method is self._bdf:

@@ -26,7 +26,12 @@ _RUNAWAY = 10
 
 
 class SeriesMethod:
-    """See `Method`."""
+    """See `Method`.
+
+    Attributes:
+        chose_its_step: Whether the last step was as long as the series could make it: cut short
+            neither by the goal nor by a switch in time or a feature ahead.
+    """
 
     def __init__(
         self, system: System, summation: Summation, options: StepOptions, stats: Statistics
@@ -35,7 +40,7 @@ class SeriesMethod:
         self._expander = SeriesExpander(system, summation, options, stats)
         self._check = ResidualCheck(system, stats)
         self._chatter = ChatterMonitor()
-        self._warned_of_fixed_step = self._cut_by_switch = False
+        self._warned_of_fixed_step = self._cut_by_switch = self.chose_its_step = False
         self.restart()
 
     def restart(self) -> None:
@@ -53,16 +58,22 @@ class SeriesMethod:
             del expansion  # its terms are most of the memory
             expansion = self._expander(before, tolerance.scaled(goal.share), goal.stop - time)
         if self._options.fixed_step is not None:
-            after = self._fixed_end(expansion, before, self._system.next_switch(goal.stop))
+            end = self._check.before_features(expansion, time, self._system.next_switch(goal.stop))
+            after = self._fixed_end(expansion, before, end)
         else:
-            self._cut_by_switch = False
+            self._cut_by_switch, self._stop, missed = False, goal.stop, self._check.missed_features
             after = self._controlled_end(expansion, time, goal)
+            self.chose_its_step = after.time < self._stop and missed == self._check.missed_features
             if after.time < goal.stop:
                 step = after.time - time
                 in_place = (step * after.speeds <= _PROMISE * tolerance.allowed(after.sizes)).all()
                 held = self._cut_by_switch and bool(in_place)
                 self._chatter.observe(time, step, goal.end, held_by_switch=held)
-                self._controlled = None if self._cut_by_switch else (before, after, expansion)
+                self._controlled = (
+                    (before, after, expansion)
+                    if self.chose_its_step and not self._cut_by_switch
+                    else None
+                )
         self._point = after
         return Segment(time, after.time, after.state, expansion, expansion.tolerance, "series")
 
@@ -87,13 +98,21 @@ class SeriesMethod:
         if criterion == "residual":
             stop = self._system.next_switch(goal.stop)
             point = check.searched_end(expansion, begin, expansion.valid_until, stop)
+            if (
+                point is not None
+                and (end := check.before_features(expansion, begin, point.time)) < point.time
+            ):
+                point = check.at(expansion, end)
             return self._or_failure(point, begin)
         if expansion.valid_until < min(goal.stop, begin + collapsed_step(begin)):
             return self._or_failure(None, begin)
         end = self._system.next_switch(min(goal.stop, expansion.valid_until))
+        if end < expansion.valid_until:
+            self._stop = end
         if goal.probed and expansion.unlimited:
             end = self._expander.plain_until(expansion, begin, end)
         if criterion == "cochelin" and not expansion.blind:
+            end = check.before_features(expansion, begin, end)
             return self._or_failure(check.at(expansion, end), begin)
 
         walk = SwitchWalk(self._system, check, expansion)
@@ -105,7 +124,9 @@ class SeriesMethod:
             reached = found.time if isinstance(found, Point) else found
             self._cut_by_switch = reached - begin < _CUT_SHORT * (end - begin)
             if isinstance(found, Point):
-                return found
+                if check.first_hidden_error(expansion, begin, reached)[1] <= 1:
+                    return found
+                found = reached
             if found == begin:
                 return self._or_failure(None, begin)
             end = found

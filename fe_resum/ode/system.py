@@ -6,7 +6,9 @@ from time import perf_counter
 import numpy as np
 
 from fe_resum.control.expansion import Point
+from fe_resum.control.method import Solution
 from fe_resum.control.system import System
+from fe_resum.jets.features import features_of
 from fe_resum.jets.graph import Node, Value, ancestry
 from fe_resum.jets.time_functions import TimeFunctions, just_after
 from fe_resum.numerics.norm import Tolerance
@@ -34,13 +36,11 @@ class OdeSystem(System):
         self._inputs: dict[Hashable, Value] = dict(trace.constants)
         self.autonomous = "time" not in trace.rate.kinds
 
-        of_time = _scalars_of_time(trace)
-        signs = [node for node in of_time if node.operation == "sign"]
+        signs = [node for node in _scalars_of_time(trace) if node.operation == "sign"]
         self._branches = [graph.input(("branch", n), "branch", varies=False) for n in signs]
         (rate,) = graph.substituted([trace.rate], dict(zip(signs, self._branches, strict=True)))
-        watched = signs + [node for node in of_time if node.operation != "sign"]
         self._clock = (
-            TimeFunctions(graph, time, watched, 0, self._inputs.__getitem__) if watched else None
+            TimeFunctions(graph, time, signs, 0, self._inputs.__getitem__) if signs else None
         )
         self._clear_from = self._clear_until = self._start = np.nan
         self._stairs = trace.stairs()
@@ -51,6 +51,10 @@ class OdeSystem(System):
         if switches := self._series.switches():
             self.has_switches = True
             self._functions.append(PointFunction(graph, time, trace.state, switches))
+        self.features = features_of([rate])
+        if self.features:
+            arguments = [feature.argument for feature in self.features]
+            self._functions.append(PointFunction(graph, time, trace.state, arguments))
         self._evaluated: np.ndarray | None = None  # the state that the series' first terms hold
 
     def tolerance(self, state: np.ndarray) -> Tolerance:
@@ -105,6 +109,9 @@ class OdeSystem(System):
 
     def switch_values(self, time: float, state: np.ndarray) -> np.ndarray:
         return self._functions[1](time, state) if self.has_switches else np.empty(0)
+
+    def feature_values(self, time: float, solution: Solution) -> list[np.ndarray]:
+        return [values.copy() for values in self._functions[-1].parts(time, solution(time))]
 
     def _is_clear(self, time: float) -> bool:
         return self._clear_from <= time and just_after(time) < self._clear_until

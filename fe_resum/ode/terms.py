@@ -26,10 +26,14 @@ class PointFunction:
 
     def __call__(self, time: float, state: np.ndarray) -> np.ndarray:
         """The outputs, joined in a new array."""
+        return np.concatenate(self.parts(time, state))
+
+    def parts(self, time: float, state: np.ndarray) -> list[np.ndarray]:
+        """The outputs, in arrays that the next call overwrites."""
         self._times[0] = time
         self._state[:] = state
         self._program.run(0)
-        return np.concatenate(self._outputs)
+        return self._outputs
 
 
 class SolutionSeries(PointFunction):

@@ -15,6 +15,7 @@ from fe_resum.assembly.state_layout import StateLayout
 from fe_resum.assembly.time_table import Clock
 from fe_resum.assembly.tolerance import FieldTolerance, dof_weights
 from fe_resum.control.expansion import Point
+from fe_resum.control.method import Solution
 from fe_resum.control.options import StepOptions
 from fe_resum.control.system import System
 from fe_resum.errors import OptionError, StepFailure
@@ -23,6 +24,7 @@ from fe_resum.forms.scalarise import Scalariser
 from fe_resum.forms.separation import data_of
 from fe_resum.forms.time_orders import Structure
 from fe_resum.forms.unknowns import Unknowns
+from fe_resum.jets.features import Feature
 from fe_resum.linalg.matrix import Matrix
 from fe_resum.linalg.null_space import FreeConstant
 from fe_resum.linalg.solver import SolverSettings, UnsolvableMatrix
@@ -47,6 +49,7 @@ class FormSystem(System):
         data: Every Function, Constant and boundary value that the user may change.
         groups: The equations, by how often the series differentiates them.
         stand_ins: The owned entries of the unknown's stand-in and of its time derivatives.
+        kernels: All that evaluate something at points.
         followers: Are told of each change by the user.
         revision: Rises whenever the problem changes, by the user's hand or at a switch.
     """
@@ -111,9 +114,15 @@ class FormSystem(System):
         factors = [f for piece in structure.linear + structure.rest for f in piece.factors.values()]
         own = {*unknowns.derivatives, unknowns.time}
         self.data = [d for d in (*in_order(data_of(factors)), *boundary.data) if d not in own]
-        self.has_switches = boundary.has_switches or any(
-            group.pointwise.has_switches for group in self.groups
-        )
+        self.kernels = [*boundary.kernels, *(k for g in self.groups for k in g.pointwise.kernels)]
+
+    @property
+    def has_switches(self) -> bool:  # type: ignore[override]
+        return any(kernel.has_switches for kernel in self.kernels)
+
+    @property
+    def features(self) -> list[Feature]:  # type: ignore[override]
+        return [*self.clock.features, *(f for kernel in self.kernels for f in kernel.features)]
 
     @property
     def free_constants(self) -> list[FreeConstant]:
@@ -185,14 +194,17 @@ class FormSystem(System):
         return self.clock.next_switch(end)
 
     def switch_values(self, time: float, state: np.ndarray) -> np.ndarray:
-        self._load(time, state)
-        if self.structure.leading:
-            self.stand_ins[0][self._leading] = self.layout.levels(state)[0][self._leading]
-        values = self.boundary.switch_values()
-        for group in self.groups:
-            group.pointwise.record_term(0)
-            values += group.pointwise.switch_values()
-        return np.concatenate(values)
+        self._run_first_terms(time, state)
+        return np.concatenate([v for kernel in self.kernels for v in kernel.switch_values()])
+
+    def feature_values(self, time: float, solution: Solution) -> list[np.ndarray]:
+        if any(kernel.features for kernel in self.kernels):
+            self._run_first_terms(time, solution(time))
+        else:
+            self._evaluated = None
+            self.clock.set(time, 1.0, 0)
+        at_points = (values for kernel in self.kernels for values in kernel.feature_values())
+        return [*self.clock.feature_values(), *at_points]
 
     def make_consistent(self, time: float, state: np.ndarray) -> None:
         """Moves a state in place as `rate` does, but without a solve if none is needed."""
@@ -244,6 +256,15 @@ class FormSystem(System):
         if self._evaluated is not state:
             self.rate(time, state.copy())
             self._evaluated = state
+
+    def _run_first_terms(self, time: float, state: np.ndarray) -> None:
+        """Has every kernel compute its values at a state. That takes no solve."""
+        self.expand_data(time, 1.0, self._top)
+        self._set_term(0, state)
+        if self.structure.leading:
+            self.stand_ins[0][self._leading] = self.layout.levels(state)[0][self._leading]
+        for group in self.groups:
+            group.pointwise.record_term(0)
 
     def _load(self, time: float, state: np.ndarray) -> None:
         self.expand_data(time, 1.0, 2)

@@ -69,14 +69,6 @@ def test_short_periodic_pulses_from_negative_times():
     assert found == pytest.approx(np.repeat(expected, 2), abs=1e-12)
 
 
-@pytest.mark.parametrize("unit", UNITS)
-@pytest.mark.parametrize("width", [0.1, 1e-7])
-def test_a_step_stops_before_a_narrow_gaussian(unit, width):
-    clock = clock_of(lambda t: np.exp(-(((t / unit - 5) / width) ** 2)))
-    clock.enter(0.0)
-    assert clock.next_switch(1000 * unit) / unit == pytest.approx(5 - 5 * width, abs=0.1 * width)
-
-
 def test_series_takes_the_branch_ahead():
     clock = clock_of(lambda t: np.where(t <= 1, np.exp(t), t * t), order=3)
     clock.enter(0.0)

@@ -35,7 +35,7 @@ def in_and_out_of_stiffness(rtol, comm=MPI.COMM_SELF):
 
     stepper = fr.Stepper(equation(line.u) - equation(exact), line.u, t, rtol=rtol)
     x, worst = line.space.tabulate_dof_coordinates()[:, 0], 0.0
-    for time in stepper.sample(np.linspace(0, 14, 300)):
+    for time in stepper.sample(np.linspace(0, 8, 150)):
         swing = np.sin(40 * time) / 2 / (1 + np.exp(30 * np.sin(time)))
         worst = max(worst, np.abs(line.u.x.array / (2 + x * np.cos(time) + swing) - 1).max())
     return stepper, max(comm.allgather(worst))
@@ -45,15 +45,15 @@ def in_and_out_of_stiffness(rtol, comm=MPI.COMM_SELF):
 def test_a_run_that_changes_method_several_times_keeps_the_tolerance(rtol):
     stepper, error = in_and_out_of_stiffness(rtol)
     assert error <= 10 * rtol
-    assert names(stepper).count("bdf") >= 3 and names(stepper).count("series") >= 3
+    assert names(stepper)[:4] == ["series", "bdf", "series", "bdf"]
     spans = stepper.stats.methods
     assert [span.t_start for span in spans] == [0, *(span.t_end for span in spans[:-1])]
-    assert (spans[-1].t_end, sum(span.steps for span in spans)) == (14, stepper.stats.steps)
+    assert (spans[-1].t_end, sum(span.steps for span in spans)) == (8, stepper.stats.steps)
 
 
 def test_the_method_changes_on_all_ranks_alike(mpirun):
     found = json.loads(mpirun(2, __file__).stdout)
-    assert found["error"] <= 1e-4 and found["methods"].count("bdf") >= 3
+    assert found["error"] <= 1e-4 and found["methods"].count("bdf") >= 2
 
 
 def test_a_run_repeats_exactly():

@@ -5,14 +5,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fe_resum.control.features import FeatureSearch
 from fe_resum.control.implicit import ImplicitEquations
 from fe_resum.control.system import System
 from fe_resum.methods.bdf.branches import changes_of_sign, telling_fractions
 from fe_resum.methods.bdf.error_scale import ErrorScale
-from fe_resum.methods.bdf.history import History
+from fe_resum.methods.bdf.history import History, States
 from fe_resum.methods.bdf.newton import Newton
 from fe_resum.methods.bdf.step_size import Errors
 from fe_resum.numerics.norm import Tolerance
+
+# What a search for features usually evaluates.
+_FEATURE_SAMPLES = 3
 
 
 @dataclass(frozen=True)
@@ -23,7 +27,8 @@ class Trial:
         history: With the step in it.
         rough: Whether its correction is unlike the last one: noise, or an unresolved oscillation.
         switch_values: At its end.
-        first_change: The fraction of the step at which a branch first changes; infinite if none.
+        first_change: The fraction of the step at which a branch first changes, or a feature is
+            missed; infinite if none.
     """
 
     history: History
@@ -68,6 +73,9 @@ class Attempts:
         rough = bool(higher) and errors.higher * (order + 2) > own * (order + 1)
         if own <= 1 and equations.has_limited_domain and not self._is_in_domain(advanced):
             return None
+        if own <= 1 and (missed := self._missed_feature(advanced, history.time, tolerance, scale)):
+            fraction, error = missed
+            return Trial(advanced, Errors(error, error, math.inf), rough, None, fraction)
         if not self._system.has_switches:
             return Trial(advanced, errors, rough)
 
@@ -82,6 +90,20 @@ class Attempts:
         if worst > 1:
             errors = Errors(max(lower, worst), worst, math.inf)
         return Trial(advanced, errors, rough, final, float(changes[0]))
+
+    def _missed_feature(
+        self, history: History, begin: float, tolerance: Tolerance, scale: ErrorScale
+    ) -> tuple[float, float] | None:
+        """The fraction of the step at which it first jumps over something, and that error."""
+        if not self._system.features:
+            return None
+        self._newton.work += _FEATURE_SAMPLES * self._equations.residual_work
+        states, step = States(history, self._equations.state), history.time - begin
+        search = FeatureSearch(self._system, states, begin, history.time, tolerance.norm)
+        for time in search:
+            if (error := self._defect(history, time, scale)) > 1:
+                return (time - begin) / step, error
+        return None if search.end == history.time else ((search.end - begin) / step, math.inf)
 
     def _is_in_domain(self, history: History) -> bool:
         vector, rate = history.differences[0], history(history.time, 1)

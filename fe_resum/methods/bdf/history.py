@@ -1,6 +1,7 @@
 """The recent solution, as backward differences at equally spaced times."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -70,15 +71,23 @@ class History:
             np.add(self.differences[j], differences[j + 1], out=differences[j])
         return History(time, self.step, self.order, differences)
 
-    def resampled(self, step: float, order: int, time: float | None = None) -> "History":
-        """The history with another spacing and order, and perhaps from an earlier time back."""
-        time = self.time if time is None else time
+    def resampled(self, step: float, order: int) -> "History":
+        """The history with another spacing and order."""
         # Sums of a rounded step would drift away from the times that the vectors belong to.
-        step = float((time + step) - time)
-        count = min(max(order, self.order) + 1, len(self.differences))
-        if time == self.time:
-            count = min(count, order + 1)
-        places = (time - self.time - step * np.arange(count)) / self.step
+        step = float((self.time + step) - self.time)
+        count = order + 1
+        places = -step / self.step * np.arange(count)
         values = places[:, np.newaxis] ** _POWERS @ _BASES[0][:count].T
         matrix = np.triu(DIFFERENCING[:count, :count] @ values)
-        return History(time, step, order, matrix[: order + 1] @ self.differences[:count])
+        return History(self.time, step, order, matrix @ self.differences[:count])
+
+
+@dataclass(frozen=True)
+class States:
+    """The `Solution` along a history, given how to take the state out of a vector."""
+
+    history: History
+    state: Callable[[np.ndarray], np.ndarray]
+
+    def __call__(self, time: float, derivative: int = 0) -> np.ndarray:
+        return self.state(self.history(time, derivative))

@@ -32,8 +32,6 @@ _GROWTH_SLACK = 2.0
 _SEARCH_GROWTH, _SEARCH_INTERVAL = 2.0, 50
 # A limit that growth has set is tested again after this many steps, then twice as many, and so on.
 _FIRST_RETEST = 30
-# After two stops within one step, their distance limits the steps for this many times as long.
-_REMEMBERED_STOPS = 20
 # No step is cut below about this many roundings of the time.
 _SHORTEST = 2
 # After a start without a series, this many such steps may leap a transient that is faster still.
@@ -77,7 +75,6 @@ class Integrator:
         self.sliding, self._has_begun = Sliding(self.tolerance.norm), False
         self._sizes = np.zeros(1)
         self._leaps = _MOST_LEAPS if history.order == 1 else 0
-        self._between_stops = math.inf, -math.inf
         self._last: Trial | None = None
         self._searched_step, self._steps_since_search = 0.0, 0
         self._resolving, self._retest = math.inf, _FIRST_RETEST
@@ -88,14 +85,6 @@ class Integrator:
     def next_step(self) -> float:
         """The length of the next trial."""
         return self._next.step
-
-    def go_back(self, time: float, longest: float) -> None:
-        """Drops the part of the last step after a time, and goes on with a shorter step."""
-        history, self._last = self.history, None
-        step = min(history.step, longest)
-        self.history = self._next = history.resampled(step, history.order, time)
-        self._size.start_afresh()
-        self._between_stops = longest, time + _REMEMBERED_STOPS * longest
 
     def advance(self, limit: float, horizon: float) -> None:
         """Takes a step. May raise `Collapsed` or `StepFailure`.
@@ -153,9 +142,7 @@ class Integrator:
             self._searched_step = 0.0
             self._newton.discard_factor()
         remaining = (horizon - history.time) / history.step
-        spacing, until = self._between_stops
-        spacing = spacing if history.time < until else math.inf
-        ceiling = min(self._longest, self._resolving, spacing) / history.step
+        ceiling = min(self._longest, self._resolving) / history.step
         order, factor = self._size.after_step(
             history.order, trial.errors, self._price, remaining, ceiling
         )

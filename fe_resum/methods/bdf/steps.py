@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -14,7 +14,7 @@ from fe_resum.control.progress import ChatterMonitor
 from fe_resum.control.system import System
 from fe_resum.errors import StepFailure
 from fe_resum.methods.bdf.error_scale import step_share
-from fe_resum.methods.bdf.history import History
+from fe_resum.methods.bdf.history import History, States
 from fe_resum.methods.bdf.integrator import Collapsed, Integrator
 from fe_resum.methods.bdf.newton import Newton
 from fe_resum.methods.bdf.start import history_after, history_at
@@ -32,17 +32,6 @@ _SHORTEST_START = 16
 _FIRST_FRACTION = 1e-6
 # One search for the next switch in time serves about this many steps.
 _LOOK_AHEAD = 64
-
-
-@dataclass(frozen=True)
-class _States:
-    """The states along a history."""
-
-    history: History
-    state: Callable[[np.ndarray], np.ndarray]
-
-    def __call__(self, time: float, derivative: int = 0) -> np.ndarray:
-        return self.state(self.history(time, derivative))
 
 
 class BdfMethod:
@@ -160,11 +149,7 @@ class BdfMethod:
     def _implicit_step(
         self, integrator: Integrator, time: float, state: np.ndarray, goal: Goal
     ) -> Segment:
-        at_stop = time >= self._switch
         switch = self._next_switch(time, max(integrator.next_step, integrator.history.time - time))
-        # Two stops that change no branch lie on a pulse, which the step has not seen.
-        if at_stop and switch < integrator.history.time:
-            integrator.go_back(time, switch - time)
         if integrator.history.time - time <= collapsed_step(time):
             # A run of short calls is expected to go on for as long again.
             horizon = max(goal.end, 2 * time - self._began_at)
@@ -175,7 +160,7 @@ class BdfMethod:
         history, end = integrator.history, min(switch, goal.stop)
         if history.time < end - collapsed_step(end):
             end = history.time
-        solution = _States(history, self._equations.state)
+        solution = States(history, self._equations.state)
         state = solution.state(history.differences[0]) if end == history.time else solution(end)
         return Segment(time, end, state, solution, integrator.tolerance, "bdf", history)
 

@@ -1,15 +1,17 @@
 """A linear form's sources and boundary data over a step, as a few vectors times polynomials."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import compress
+from itertools import chain, compress
 
 import numpy as np
+from numpy.polynomial.chebyshev import chebval
 
 from fe_resum.assembly.boundary_values import BoundaryData
 from fe_resum.assembly.point_terms import PointwiseTerms
 from fe_resum.assembly.time_table import Clock
+from fe_resum.control.features import FeatureSearch
 from fe_resum.methods.shifted.noise import rounding_jump
 from fe_resum.methods.shifted.work import Work
 from fe_resum.numerics.chebyshev import ChebyshevGrid
@@ -42,6 +44,11 @@ _JUMPS = 4
 _MOST_KEPT = 8
 # The cost of evaluating a source at the quadrature points, in passes over a vector.
 _KERNEL_PASSES = 150
+# Between its points the interpolant errs by at most this many times its estimate, unless it has
+# missed something. The step then ends at this fraction of the way there.
+_MISSED, _SHORT_OF_FEATURE = 100, 0.9
+
+type Search = Callable[[float], FeatureSearch]
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,16 +107,19 @@ class Forcing:
                     self._sampled.append(_Sampled(fixes, entries, count, []))
 
     def __call__(
-        self, start: float, length: float, accuracy: float
+        self, start: float, length: float, accuracy: float, search: Search | None
     ) -> tuple[dict[Load, np.ndarray], float]:
-        """Each load's Chebyshev coefficients, and the time they hold for: at most `length`."""
+        """Each load's Chebyshev coefficients, and the time they hold for: at most `length`.
+
+        `search` finds the features of the data up to a time, if they have any.
+        """
         products = [pair for source in self._sources for pair in source.loads.items()]
         present = self._norm.gathered([vector.any() for _, vector in products]).any(axis=0)
         products = list(compress(products, present))
         self._separable = {id(v): self._separable.get(id(v)) or Load(v) for _, v in products}
         rows = [row for row, _ in products]
         with np.errstate(all="ignore"):
-            parts, floors, length = self._interpolated(start, length, rows, accuracy)
+            parts, floors, length = self._interpolated(start, length, rows, accuracy, search)
         if not length:
             return {}, 0.0
 
@@ -123,7 +133,7 @@ class Forcing:
         return loads, length
 
     def _interpolated(
-        self, start: float, length: float, rows: list[int], accuracy: float
+        self, start: float, length: float, rows: list[int], accuracy: float, search: Search | None
     ) -> tuple[list[np.ndarray], np.ndarray, float]:
         """Each part's coefficients and the error that it may have, on a step short enough."""
         varies, whole = self._clock.depends_on_time, length
@@ -154,6 +164,12 @@ class Forcing:
                 length, earlier = whole, np.full(count, np.inf)
                 continue
             if (tails <= floors + settled + noise).all() and np.isfinite(scales).all():
+                errors = _MISSED * (floors + settled + noise + tails)
+                shorter = self._before_missed(start, length, rows, parts, errors, search)
+                if shorter < length:
+                    length = whole = shorter
+                    earlier = np.full(count, np.finfo(float).max)
+                    continue
                 noise = np.minimum(noise, _JUMPS * tails)
                 cuts = np.max([_FLOOR * scales + _NEGLIGIBLE, tails, noise], axis=0)
                 kept = [
@@ -164,6 +180,32 @@ class Forcing:
             earlier = np.where(np.isfinite(tails), tails, np.finfo(float).max)
             length /= 2 if nearly.all() else 4
         return [], noise, 0.0
+
+    def _before_missed(
+        self,
+        start: float,
+        length: float,
+        rows: list[int],
+        parts: list[np.ndarray],
+        errors: np.ndarray,
+        search: Search | None,
+    ) -> float:
+        """A length that ends before the first feature which the interpolant misses; or `length`."""
+        if search is None:
+            return length
+        inside = search(start + length)
+        if inside.end < start + length:
+            return inside.end - start
+        # The grid has no point at either end.
+        for time in chain([start], inside, [inside.end]):
+            place, values = 2 * (time - start) / length - 1, self._samples(rows, np.array([time]))
+            gaps = [
+                value[0] - chebval(place, part) for value, part in zip(values, parts, strict=True)
+            ]
+            squares = self._norm.gathered([gap @ gap for gap in gaps]).sum(axis=0)
+            if (np.sqrt(squares) > errors).any():
+                return _SHORT_OF_FEATURE * (time - start) or length / 4
+        return length
 
     def _noise(
         self, rows: list[int], index: int, start: float, length: float, tail: float

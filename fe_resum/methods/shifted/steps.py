@@ -1,11 +1,13 @@
 """Chooses the steps of `method="shifted"`."""
 
 import math
+from functools import partial
 from time import perf_counter
 from typing import NamedTuple
 
 import numpy as np
 
+from fe_resum.control.features import FeatureSearch
 from fe_resum.control.method import Goal, Segment, collapse, not_finite
 from fe_resum.control.options import StepOptions
 from fe_resum.errors import OptionError, StepFailure
@@ -124,12 +126,16 @@ class ShiftedMethod:
         system, parts = self._system, self._parts
         # Looking ahead lets a run of short calls share few expansions.
         wanted = max(span, _LOOK_AHEAD * (time - self._undisturbed_since))
-        if not system.autonomous:  # max_step is how a user makes a short pulse seen
+        if not system.autonomous:
             wanted = min(wanted, max(self._options.max_step, span))
         wanted = min(wanted, self._longest)
         end = system.next_switch(time + wanted)
         accuracy = _DATA_SHARE * (tolerance.rtol or _DEFAULT_RTOL)
-        loads, length = parts.forcing(time, end - time, accuracy)
+        # In a linear form no feature depends on the state, so any will do.
+        search = partial(FeatureSearch, system, lambda *_: state, time, norm=tolerance.norm)
+        loads, length = parts.forcing(
+            time, end - time, accuracy, search if system.features else None
+        )
         if not length:
             raise StepFailure(
                 f"The sources or boundary data are singular or not finite just after t = "

@@ -12,8 +12,8 @@ from fe_resum.numerics.norm import Tolerance
 from fe_resum.systems.implicit import FormEquations
 from fe_resum.systems.linearisation import Rows
 
-# The pressure errs only by interpolation, which is over ten times less than a step's estimate.
-_PRESSURE_TOLERANCES = 5.0
+# The pressure errs only by interpolation, so it may use more than a step's share of the tolerance.
+_PRESSURE_TOLERANCES = 1.5
 # The split's own pressure, which is a little off, leaves the history within this many shifts.
 _SPLIT_MEMORY = 20
 

@@ -49,7 +49,7 @@ def test_a_history_is_the_same_polynomial_however_it_is_sampled(seed):
     assert history.predicted()[:, 0] == pytest.approx(
         [truth(1 + history.step), truth.deriv()(1 + history.step)], abs=1e-9
     )
-    moved = history.resampled(random.uniform(0.05, 0.5), order, random.uniform(0.9, 1.0))
+    moved = history.resampled(random.uniform(0.05, 0.5), order)
     moved = moved.advanced(moved.time + moved.step, np.zeros(1))
     for derivative in range(3):
         assert moved(0.97, derivative)[0] == pytest.approx(truth.deriv(derivative)(0.97), abs=1e-8)

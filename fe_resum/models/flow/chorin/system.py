@@ -61,7 +61,7 @@ class ChorinSystem(FlowSystem):
             conditions.append(dirichletbc(pressure, dofs, space))
         given = BoundaryData(conditions, space, t, self.clock)
         self.data += given.data
-        self.has_switches |= given.has_switches
+        self.kernels += given.kernels
         self.inverse = ChorinProjection(self, *self._projection_arguments, given)
         self.inverse.feedback = feedback or 0.0
         compile_options = self._projection_arguments[-1]
@@ -122,11 +122,6 @@ class ChorinSystem(FlowSystem):
         with np.errstate(over="ignore", invalid="ignore"):
             return self.rule.first_change(self.inverse.feedback, solution, start, end)
 
-    def switch_values(self, time: float, state: np.ndarray) -> np.ndarray:
-        values = super().switch_values(time, state)
-        self.inverse.open_pressure.expand(0)
-        return np.concatenate([values, *self.inverse.open_pressure.switch_values()])
-
     def rate(self, time: float, state: np.ndarray) -> np.ndarray:
         velocity, split = state[: self.layout.size], self.inverse
         split.memory = memory = state[self.layout.size :]
@@ -143,6 +138,10 @@ class ChorinSystem(FlowSystem):
         rate = np.concatenate([super().rate(time, velocity), split.memory_rate])
         self._evaluated, self._evaluated_memory = state, memory
         return rate
+
+    def _run_first_terms(self, time: float, state: np.ndarray) -> None:
+        super()._run_first_terms(time, state)
+        self.inverse.open_pressure.expand(0)
 
     def _advance(
         self, k: int, term: np.ndarray, following: np.ndarray | None, factor: float
