@@ -39,6 +39,12 @@ class Jacobians:
                 self._assembled[count] = form.matrix()
         return dict(sorted(self._assembled.items()))
 
+    def constant_diagonal(self, derivative: int) -> np.ndarray:
+        """The diagonal of one of those; zero if there is none. Collective."""
+        matrix = self.constant_matrices(derivative).get(derivative)
+        size = owned_size(self._structure.space)
+        return np.zeros(size) if matrix is None else matrix.petsc.getDiagonal().array.copy()
+
     def update(self, changes: Changes) -> None:
         """Drops the matrices that depend on the changes."""
         for count in list(self._assembled):

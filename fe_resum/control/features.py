@@ -7,7 +7,7 @@ function shows most. Whether that matters is for the method to judge, by the equ
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -22,6 +22,8 @@ from fe_resum.numerics.norm import Norm
 
 # A feature is hidden if the logarithm of its visibility exceeds that at both ends by this much.
 _HIDDEN = 2.0
+# Its flank begins this much below its top.
+_FLANK = 0.3
 # Below this it has underflowed.
 _INVISIBLE = -700.0
 # Hidden peaks within this much of a feature's highest are of one kind.
@@ -91,9 +93,9 @@ class FeatureSearch:
             ]
         edges = np.linspace(self._begin, self.end, self._pieces + 1).tolist()
         for lower, upper in pairwise(edges):
-            times = set()
-            for index, peaks in self._peaks(lower, upper, range(len(self._least))).items():
-                times |= {self._located(index, peak, lower, upper) for peak in peaks}
+            times: set[float] = set()
+            for index, peaks in self._peaks(lower, upper).items():
+                times = times.union(*(self._located(index, p, lower, upper) for p in peaks))
             self._known = {time: v for time, v in self._known.items() if time >= upper}
             yield from sorted(time for time in times if self._begin < time < self.end)
 
@@ -103,24 +105,30 @@ class FeatureSearch:
                 self._known[time] = self._system.feature_values(time, self._solution)
         return self._known[time]
 
-    def _located(self, index: int, peak: _Peak, lower: float, upper: float) -> float:
+    def _located(self, index: int, peak: _Peak, lower: float, upper: float) -> set[float]:
+        """The times to test for one peak, and for any others that show as it is zoomed in on."""
+        times = set()
         for _ in range(_MOST_ZOOMS if peak.is_narrow else 0):
             time, cell = lower + (upper - lower) * peak.fraction, (upper - lower) / _CELLS
-            near = max(time - cell, self._begin), min(time + cell, self.end)
-            if not (peaks := self._peaks(*near, [index]).get(index)):
+            start, stop = max(time - cell, self._begin), min(time + cell, self.end)
+            found = {i: peaks[0] for i, peaks in self._peaks(start, stop).items() if peaks}
+            times |= {
+                start + (stop - start) * p.fraction for p in found.values() if not p.is_narrow
+            }
+            if index not in found:
                 break
-            peak, (lower, upper) = peaks[0], near
+            peak, lower, upper = found[index], start, stop
             if not peak.is_narrow:
                 break
-        return lower + (upper - lower) * peak.fraction
+        return times | {lower + (upper - lower) * peak.fraction}
 
-    def _peaks(self, lower: float, upper: float, indices: Sequence[int]) -> dict[int, list[_Peak]]:
-        """The hidden peaks of some features between two times, the highest first."""
+    def _peaks(self, lower: float, upper: float) -> dict[int, list[_Peak]]:
+        """The hidden peaks of each feature between two times, the highest first."""
         features, norm = self._system.features, self._norm
         samples = [self._values(time) for time in (lower, (lower + upper) / 2, upper)]
         entries, tables = {}, {}
         with np.errstate(all="ignore"):
-            for index in (i for i in indices if features[i].shape != "phase"):
+            for index in (i for i, feature in enumerate(features) if feature.shape != "phase"):
                 table = np.array([values[index] for values in samples])
                 least, greatest = table.min(axis=0), table.max(axis=0)
                 # The argument is taken to stay within its range so far, and that much to each side.
@@ -208,7 +216,11 @@ def _summits(
         narrow = heights - np.minimum(seen[rows - 1, columns], seen[rows + 1, columns]) > _HIDDEN
         # The interpolant's error may lower a narrow peak a long way.
         slack = _RESOLVED * np.ptp(seen, axis=0) * narrow
-        found = np.array([heights, (rows + shifts) / _CELLS, narrow])
+        # The test is made on the flank, since a pulse's time derivative is zero at its top.
+        below = (seen < heights - _FLANK) & (np.arange(_CELLS + 1)[:, np.newaxis] < rows + shifts)
+        flanks = _CELLS - below[::-1].argmax(axis=0)
+        places = np.where(narrow | ~below[1:].any(axis=0), rows + shifts, flanks)
+        found = np.array([heights, places / _CELLS, narrow])
         parts.append(
             found[
                 :,

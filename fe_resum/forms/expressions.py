@@ -36,3 +36,9 @@ def directional_derivative(expression: Expr, function: Expr, direction: Expr) ->
 def as_form(integrals: list[ufl.Integral]) -> ufl.Form:
     """A form of those integrals that are not zero."""
     return ufl.Form([i for i in integrals if not isinstance(i.integrand(), ufl.classes.Zero)])
+
+
+def with_operands(node: Expr, operands: tuple[Expr, ...]) -> Expr:
+    """The node with other operands; itself if they are the same."""
+    untouched = all(a is b for a, b in zip(operands, node.ufl_operands, strict=True))
+    return node if untouched else node._ufl_expr_reconstruct_(*operands)

@@ -8,6 +8,7 @@ from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_fact
 from ufl.algorithms.domain_analysis import group_form_integrals
 
 from fe_resum.forms.expressions import as_form
+from fe_resum.forms.overflow import with_finite_tanh_slopes
 from fe_resum.forms.refusals import refusal
 from fe_resum.forms.unknowns import Unknowns
 from fe_resum.parallel import on_any_rank
@@ -44,6 +45,7 @@ def prepared_integrals(form: ufl.Form, unknowns: Unknowns) -> list[ufl.Integral]
                     "quadrature_points": points,
                     "quadrature_weights": weights,
                 }
+        integral = integral.reconstruct(with_finite_tanh_slopes(integral.integrand()))
         data = tags[integral.integral_type()]
         numbers = tuple(name for name in integral.subdomain_id() if name != "otherwise")
         whole = "everywhere" if "otherwise" in integral.subdomain_id() else None

@@ -11,6 +11,7 @@ from fe_resum.forms.bases import array_positions, bases_of, owned_size
 from fe_resum.forms.expressions import Datum, as_form, contains, directional_derivative
 from fe_resum.forms.integrals import prepared_integrals, reference_integrand
 from fe_resum.forms.linear_part import LinearSplitter
+from fe_resum.forms.overflow import with_bounded_divisors, with_finite_tanh_slopes
 from fe_resum.forms.refusals import check_arity, refusal, refused_if_invalid
 from fe_resum.forms.scalarise import Scalariser
 from fe_resum.forms.separation import Factors, data_of, factors_of_tests, inputs_of, multipliers_of
@@ -87,17 +88,17 @@ class Structure:
             spread[array_positions(self.space, slice(None), self.blocks[block].cell_dofs)] = value
         return spread[:size]
 
-    def jacobian(self, derivative: int, pieces: Iterable[Piece]) -> ufl.Form:
+    def jacobian(
+        self, derivative: int, pieces: Iterable[Piece], *, for_newton: bool = False
+    ) -> ufl.Form:
         """The derivative of some pieces by one time derivative of the unknown."""
         function, trial = self.unknowns.derivatives[derivative], ufl.TrialFunction(self.space)
-        integrals = [p.integral for p in pieces]
-        return as_form(
-            [
-                integral.reconstruct(directional_derivative(integral.integrand(), function, trial))
-                for integral in integrals
-                if contains(integral.integrand(), function)
-            ]
-        )
+        integrals = []
+        for integral in (p.integral for p in pieces if contains(p.integral.integrand(), function)):
+            slope = directional_derivative(integral.integrand(), function, trial)
+            slope = with_finite_tanh_slopes(with_bounded_divisors(slope) if for_newton else slope)
+            integrals.append(integral.reconstruct(slope))
+        return as_form(integrals)
 
     def factors(self, pieces: Iterable[Piece], lag: int) -> list[Node]:
         """The pieces' factors in the equations with a given lag."""

@@ -13,6 +13,8 @@ type Shape = Literal["exponential", "turn", "bell", "arc", "power", "phase"]
 _SHAPES: dict[str, Shape] = {"tanh": "turn", "cosh": "turn", "erf": "bell", "atan": "arc"}
 # From this power on, a function such as sin(t) ** n is a train of pulses.
 _HIGH_POWER = 8
+# From this one on, a power inside another feature gives it a flat top.
+_STEEP_POWER = 4
 
 
 @dataclass(frozen=True)
@@ -64,6 +66,9 @@ def features_of(roots: Iterable[Node]) -> list[Feature]:
                 powers[node] = base, count + more
                 found += [Feature(base, "power", _HIGH_POWER)] * (count + more >= _HIGH_POWER)
     inner = ancestry(feature.argument for feature in found)
+    # Interpolation loses the flat bottom of such a power, but not the zero of its base.
+    steep = [powers[node][0] for node in inner if powers.get(node, (node, 1))[1] >= _STEEP_POWER]
+    found += [Feature(base, "power", -1.0) for base in steep]
     waves = [node for node in inner if node.operation in ("sin", "cos") and node.varies]
     return list(dict.fromkeys([*found, *(Feature(node.arguments[0], "phase") for node in waves)]))
 

@@ -20,10 +20,14 @@ _TIGHT_RTOL, _TIGHT_POWER = 1e-5, 0.35
 # series would cost this many usual implicit runs and that verdict has held so often; or, whatever
 # the verdict, once it would cost so many that the trial is no loss worth counting.
 _SAFE_MARGIN, _VERDICTS, _AMPLE_MARGIN = 8.0, 3, 30.0
+# In that last case the short steps must have lasted for this many runs, or they may be a transient.
+_LASTING = 2.0
 # The series is judged after each of its first steps, then after ever more, up to this many.
 _LONGEST_UNJUDGED = 16
 # A method gives way once it has lost this fraction of a usual run of its own against the series.
 _TOLERATED_LOSS = 0.6
+# The implicit method may lose as many factorisations as it needs to get up to speed.
+_STARTING_FACTORS = 6
 # It is tried again after the series has cost this many times that loss, then as much longer again.
 _BACKOFF = 4.0
 
@@ -114,7 +118,10 @@ class Automatic:
             return self._series
         if current is self._series:
             return self._after_series(time, goal) or current
-        if self._accounts[current].loss > _TOLERATED_LOSS * self._usual_run(current):
+        tolerated = _TOLERATED_LOSS * self._usual_run(current)
+        if current is self._bdf:
+            tolerated = max(tolerated, _STARTING_FACTORS * self._bdf.factorisation_work)
+        if self._accounts[current].loss > tolerated:
             self._accounts[current].give_way()
             return self._series
         return current
@@ -136,7 +143,8 @@ class Automatic:
         margin = rest / max(run, costs.bdf_run)
         held = margin > _SAFE_MARGIN and self._series.is_held_by_stability()
         self._verdicts = self._verdicts + 1 if held else 0
-        return rival if self._verdicts >= _VERDICTS or margin > _AMPLE_MARGIN else None
+        lasts = self._series_steps * costs.series_step > _LASTING * run
+        return rival if self._verdicts >= _VERDICTS or (lasts and margin > _AMPLE_MARGIN) else None
 
     def _step_with(self, method: Method, time: float, state: np.ndarray, goal: Goal) -> Segment:
         # The implicit method goes on from the series' last point; the others start afresh.

@@ -68,7 +68,7 @@ class Costs:
         matrices = self._system.jacobians.constant_matrices(len(layout.functions))
         # The diagonals show nothing of transport.
         self._has_transport = 0 in matrices and is_mostly_skew(matrices[0])
-        diagonals = {count: m.petsc.getDiagonal().array.copy() for count, m in matrices.items()}
+        diagonals = {count: self._system.jacobians.constant_diagonal(count) for count in matrices}
         rate = 0.0 if self._has_transport else fastest_rate(diagonals, layout)
         if rate:
             self.note_series_step((_WAVE_REACH if self._has_waves else _DIFFUSIVE_REACH) / rate)

@@ -7,8 +7,9 @@ from fe_resum.control.progress import warn_on_first_rank
 from fe_resum.errors import StiffnessWarning
 from fe_resum.methods.series import SeriesMethod
 
-# So many more stiff steps than others make the verdict certain.
-_PATIENCE = 50
+# So many more stiff steps than others make the verdict certain. The tail of a narrow pulse looks
+# stiff too, but is passed in fewer.
+_PATIENCE = 130
 # A step that accuracy limits outweighs this many stiff ones.
 _DOUBT = 3
 # Fewer steps than this are done before the user could act on a warning.

@@ -16,6 +16,7 @@ from fe_resum.jets.graph import ancestry
 from fe_resum.linalg.null_space import FreeConstant
 from fe_resum.numerics.norm import Norm, Tolerance
 from fe_resum.parallel import greatest, on_any_rank
+from fe_resum.systems.capacity import CapacityGain
 from fe_resum.systems.form_system import FormSystem
 from fe_resum.systems.linearisation import CONSERVED, Linearisation, Rows
 from fe_resum.systems.newton_matrix import NewtonMatrix
@@ -51,8 +52,11 @@ class FormEquations:
         system.clock.take_new_rows()
 
         self._top = len(layout.functions)
-        forms = {count: structure.jacobian(count, rest) for count in range(self._top + 1)}
-        forms[CONSERVED] = structure.jacobian(0, conserved)
+        forms = {
+            count: structure.jacobian(count, rest, for_newton=True)
+            for count in range(self._top + 1)
+        }
+        forms[CONSERVED] = structure.jacobian(0, conserved, for_newton=True)
         varying = {
             key: FormMatrix(form, system.compile_options)
             for key, form in forms.items()
@@ -61,6 +65,9 @@ class FormEquations:
         self._linearised = Linearisation(
             self._constant_rows, varying, self._embedded, self._new_matrix
         )
+        self._capacity = None
+        if 1 in varying and self._top == 1:
+            self._capacity = CapacityGain(system.jacobians.constant_diagonal(1), layout.comm)
         nodes = ancestry(factor for piece in structure.rest for factor in piece.factors.values())
         self.has_limited_domain = any(
             node.operation in _LIMITED_DOMAINS and "unknown" in node.kinds for node in nodes
@@ -97,6 +104,8 @@ class FormEquations:
         return self._system.tolerance(self.state(vector))
 
     def allowed(self, tolerance: Tolerance, sizes: np.ndarray, share: float) -> np.ndarray:
+        if self._capacity is not None:
+            share *= self._capacity.share(tolerance.rtol)
         follows = np.array(self._layout.field_orders) == 0
         return tolerance.allowed(sizes) * np.where(follows, max(share, _FOLLOWING_SHARE), share)
 
@@ -143,6 +152,8 @@ class FormEquations:
         for function in self._system.unknowns.derivatives:
             function.x.scatter_forward()
         pencil = self._linearised()
+        if self._capacity is not None:
+            self._capacity.observe(pencil.diagonals()[1])
         self._stats.factorization_time += perf_counter() - started
         return pencil
 

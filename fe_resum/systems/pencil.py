@@ -43,12 +43,15 @@ class FormPencil:
         self.solve_work = self.factorisation_work = 0.0
 
     def fastest_rate(self) -> float:
-        by_order, conserved, _ = self._derivatives
-        places = self._pattern.diagonal[: self._layout.size]
-        diagonals = {order: part[places] for order, part in by_order.items()}
-        if conserved is not None:
-            diagonals[1] = diagonals.get(1, 0.0) + conserved[places]
+        diagonals = self.diagonals()
+        if (conserved := self._derivatives.conserved) is not None:
+            diagonals[1] = diagonals.get(1, 0.0) + conserved[self._pattern.diagonal]
         return fastest_rate(diagonals, self._layout)
+
+    def diagonals(self) -> dict[int, np.ndarray]:
+        """Those of the derivatives by each time derivative, without the conserved quantities."""
+        places = self._pattern.diagonal[: self._layout.size]
+        return {order: part[places] for order, part in self._derivatives.by_order.items()}
 
     def factorise(self, shift: float) -> None:
         by_order, conserved, work = self._derivatives

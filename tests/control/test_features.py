@@ -14,6 +14,7 @@ from ufl import dx
 
 import fe_resum as fr
 
+pytestmark = pytest.mark.filterwarnings("error::fe_resum.StiffnessWarning")
 RTOL = 1e-6
 NUMPY = {"exp": np.exp, "tanh": np.tanh, "cosh": np.cosh, "atan": np.arctan}
 UFL = {name: getattr(ufl, name) for name in NUMPY}
@@ -58,6 +59,14 @@ def test_a_pulse_in_an_ode(name, summation, width):
     assert solution.y[1:, -1] == pytest.approx(1 + area, rel=1e-6)
 
 
+@each_method
+@pytest.mark.parametrize("name", ["Gaussian", "flat top", "rational"])
+def test_a_source_that_is_zero_at_the_top_of_its_pulse(name, method):
+    pulse, problem = PULSES[name][0], Uniform(1.0)
+    stepper = problem.stepper(fr.Dt(pulse((problem.t - 0.61) / 1e-3, UFL)), method=method)
+    assert [problem.value for _ in stepper.sample([0.61, 1.0])] == pytest.approx([2, 1], rel=1e-5)
+
+
 def check_a_torch(method, comm):
     line = Line(40, comm=comm)
     line.u.x.array[:] = 293.0
@@ -96,11 +105,13 @@ def test_a_pulse_in_boundary_data(method):
 
 @pytest.mark.parametrize("method", ["series", "bdf"])
 @pytest.mark.parametrize("width", [0.5, 1e-3])
-def test_latent_heat(method, width):
+@pytest.mark.parametrize("conserved", [True, False], ids=["enthalpy", "capacity"])
+def test_latent_heat(method, width, conserved):
     problem = Uniform(233.15)
     scale = fem.Constant(problem.mesh, width)
-    enthalpy = 4.2e6 * problem.u + 1.67e8 * ufl.tanh((problem.u - 273.15) / scale)
-    form = (fr.Dt(enthalpy) - 1e6) * problem.v * dx(degree=2)
+    turn = ufl.tanh((problem.u - 273.15) / scale)
+    melting = fr.Dt(turn) if conserved else (1 - turn**2) / scale * fr.Dt(problem.u)
+    form = (4.2e6 * fr.Dt(problem.u) + 1.67e8 * melting - 1e6) * problem.v * dx(degree=2)
     fr.Stepper(form, problem.u, problem.t, method=method).solve(4.2 * 60 + 334)
     assert problem.value == pytest.approx(293.15, rel=10 * RTOL)
 

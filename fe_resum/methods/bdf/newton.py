@@ -141,12 +141,12 @@ class Newton:
         iterate = _Iterate(
             time, vector, rate, vector - predicted, equations.residual(time, vector, rate)
         )
-        allowed = equations.allowed(tolerance, sizes, step_share(tolerance.rtol))
         for attempt in range(_MOST_FACTORS_IN_A_LEAP if leaping else _MOST_FACTORS):
             if attempt or not self.has_factor_for(shift):
                 if not equations.is_finite(iterate.residual):
                     break
                 self.factorise(time, iterate.vector, iterate.rate, shift)
+            allowed = equations.allowed(tolerance, sizes, step_share(tolerance.rtol))
             scale = ErrorScale(allowed, self.noise)
             hopeless = math.inf if attempt or leaping else _HOPELESS * (history.order + 1)
             if self._converges(

@@ -63,6 +63,11 @@ class BdfMethod:
         return 0.0 if self._newton is None else self._newton.work
 
     @property
+    def factorisation_work(self) -> float:
+        """The same for its last factorisation."""
+        return 0.0 if self._newton is None else self._newton.factorisation_work
+
+    @property
     def progress(self) -> tuple[float, float] | None:
         """The length of the last step if it was implicit, and the fastest rate of its matrix."""
         if self._integrator is None or self._newton is None:

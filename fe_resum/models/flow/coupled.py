@@ -14,8 +14,9 @@ from fe_resum.systems.linearisation import Rows
 
 # The pressure errs only by interpolation, so it may use more than a step's share of the tolerance.
 _PRESSURE_TOLERANCES = 1.5
-# The split's own pressure, which is a little off, leaves the history within this many shifts.
-_SPLIT_MEMORY = 20
+# The split's error dies away once the exact equations hold, and leaves the history within this many
+# shifts. Until then it may be this many times a step's, since following it would gain nothing.
+_SPLIT_MEMORY, _SPLIT_ERROR = 20, 100.0
 
 
 class CoupledFlow(FormEquations):
@@ -59,10 +60,10 @@ class CoupledFlow(FormEquations):
             * tolerance.rtol
             * (max(pressure, self._greatest_pressure) + speed**2)
         )
-        is_judged = pressure > 0 and self._time > self._settled_at
-        return np.append(
-            super().allowed(tolerance, sizes[:1], share), pressure if is_judged else np.inf
-        )
+        velocity = super().allowed(tolerance, sizes[:1], share)
+        if self._time <= self._settled_at:
+            return np.append(_SPLIT_ERROR * velocity, np.inf)
+        return np.append(velocity, pressure or np.inf)
 
     def tolerance(self, vector: np.ndarray) -> Tolerance:
         self._greatest_pressure = max(self._greatest_pressure, self.sizes(vector)[-1])

@@ -190,6 +190,17 @@ def test_a_transient_that_is_too_fast_for_the_clock(method, start):
     assert stepper.stats.solves < 3000
 
 
+def test_a_logistic_coefficient_that_overflows_far_from_its_turn():
+    line = Line(300)
+    line.u.interpolate(lambda x: np.cos(np.pi * x[0]))
+    weight = 1 + 1 / (1 + ufl.exp((5 - line.u) / 1e-3))
+    form = (Dt(line.u) * line.v + weight * line.diffusion) * dx(degree=2)
+    stepper = fr.Stepper(form, line.u, line.t)
+    stepper.solve(0.1)
+    assert line.u.x.array.max() == pytest.approx(np.exp(-0.1 * np.pi**2), rel=2e-5)
+    assert stepper.stats.solves < 400
+
+
 def test_a_changed_coefficient_reaches_the_implicit_step():
     line = Line(300)
     scale = fem.Constant(line.mesh, 0.0)
