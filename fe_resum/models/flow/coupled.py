@@ -1,16 +1,18 @@
 """Velocity and pressure as the unknowns of one implicit step."""
 
+from collections.abc import Iterable
+
 import numpy as np
 import scipy.sparse
 from petsc4py import PETSc
 
 from fe_resum.control.implicit import Pencil
 from fe_resum.linalg.matrix import rows_of
-from fe_resum.linalg.null_space import FreeConstant
 from fe_resum.models.flow.system import FlowSystem
 from fe_resum.numerics.norm import Tolerance
 from fe_resum.systems.implicit import FormEquations
 from fe_resum.systems.linearisation import Rows
+from fe_resum.systems.newton_matrix import NewtonMatrix
 
 # The pressure errs only by interpolation, so it may use more than a step's share of the tolerance.
 _PRESSURE_TOLERANCES = 1.5
@@ -19,7 +21,7 @@ _SPLIT_MEMORY = 20
 
 
 class CoupledFlow(FormEquations):
-    """A vector holds the velocity, then the pressure."""
+    """A vector holds the velocity, then the pressure as `Constraint.reduced` gives it."""
 
     _system: FlowSystem
 
@@ -40,7 +42,8 @@ class CoupledFlow(FormEquations):
         self._pressures_before = self._ends[:, 1] - counts[:, 1]
 
     def vector(self, time: float, state: np.ndarray) -> np.ndarray:
-        return np.append(super().vector(time, state), self._system.pressure_at(time, state))
+        pressure = self._system.constraint.reduced(self._system.pressure_at(time, state))
+        return np.append(super().vector(time, state), pressure)
 
     def state(self, vector: np.ndarray) -> np.ndarray:
         state = np.zeros(len(self._system.norm.scales))
@@ -70,13 +73,13 @@ class CoupledFlow(FormEquations):
 
     def residual(self, time: float, vector: np.ndarray, rate: np.ndarray) -> np.ndarray:
         velocity, pressure = np.split(vector, [self._layout.size])
-        projection = self._system.inverse
+        constraint = self._system.constraint
         momentum = super().residual(time, vector, rate)
-        momentum -= projection.divergence.transposed_product(pressure)
-        return np.append(momentum, -(projection.divergence @ rate[: len(velocity)]))
+        momentum -= constraint.divergence.transposed_product(pressure)
+        return np.append(momentum, -(constraint.divergence @ rate[: len(velocity)]))
 
     def begin(self, differences: np.ndarray, pencil: Pencil, shift: float) -> None:
-        size, divergence = self._layout.size, self._system.inverse.divergence
+        size, divergence = self._layout.size, self._system.constraint.divergence
         self._greatest_pressure, self._settled_at = 0.0, -np.inf
         if self._system.suspend_split():
             self._settled_at = self._time + _SPLIT_MEMORY * shift
@@ -89,7 +92,7 @@ class CoupledFlow(FormEquations):
         self._system.resume_split()
 
     def _constant_rows(self) -> dict[int, Rows]:
-        parts, divergence = super()._constant_rows(), self._system.inverse.divergence
+        parts, divergence = super()._constant_rows(), self._system.constraint.divergence
         gradient = rows_of(divergence.petsc.transpose(PETSc.Mat()))
         owners = np.searchsorted(self._ends[:, 1], gradient.indices, "right")
         upper = self._renumbered(gradient, gradient.indices + self._ends[owners, 0])
@@ -104,8 +107,11 @@ class CoupledFlow(FormEquations):
         embedded.resize(rows.shape[0] + len(self._system.inverse.pressure), embedded.shape[1])
         return embedded
 
-    def _free_constants(self) -> list[tuple[FreeConstant, int]]:
-        return [(constant, self._layout.size) for constant in self._system.free_constants]
+    def _new_matrix(self, parts: Iterable[Rows]) -> NewtonMatrix:
+        system, layout = self._system, self._layout
+        fixed = np.append(system.boundary.fixed, ~system.constraint.reachable)
+        constants = [(constant, layout.size) for constant in system.free_constants]
+        return NewtonMatrix(parts, layout, fixed, self._lags, constants, system.settings)
 
     def _velocity_columns(self, rows: Rows) -> np.ndarray:
         """Each rank has its velocity entries, then its pressure entries."""

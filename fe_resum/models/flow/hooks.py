@@ -38,7 +38,7 @@ class FlowHooks(Hooks):
         else:
             self._system.observe_exact()
             size = self._system.layout.size
-            pressure = segment.vectors(time)[size:]
+            pressure = self._system.constraint.completed(segment.vectors(time)[size:])
             self.acceleration = segment.vectors(time, 1)[:size]
         write(pressure, self._p)
 

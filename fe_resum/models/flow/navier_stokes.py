@@ -12,7 +12,8 @@ import ufl
 from dolfinx import fem
 
 from fe_resum.assembly.boundary_values import Conditions
-from fe_resum.errors import OptionError
+from fe_resum.control.method import Segment
+from fe_resum.errors import MeshError, OptionError
 from fe_resum.forms.expressions import Given
 from fe_resum.forms.refusals import check_form
 from fe_resum.models.flow.boundaries import (
@@ -26,8 +27,10 @@ from fe_resum.models.flow.chorin.system import ChorinSystem
 from fe_resum.models.flow.coupled import CoupledFlow
 from fe_resum.models.flow.hooks import FlowHooks
 from fe_resum.models.flow.momentum import Momentum
+from fe_resum.models.flow.projections import DarcyProjection, may_need_definite_matrices
 from fe_resum.models.flow.system import FlowSystem
-from fe_resum.steppers.arguments import check_state
+from fe_resum.observers.schedule import Trigger
+from fe_resum.steppers.arguments import check_state, reached
 from fe_resum.steppers.driver import Driver
 from fe_resum.steppers.options import Options, checked_settings
 
@@ -48,10 +51,11 @@ class NavierStokes(Driver):
         bcs: Conditions on the velocity or its components.
         force: Acceleration, as numbers or UFL in space, time and `u`.
         open_boundaries: Pairs of boundary facets and their pressure, a number or UFL.
-        projection: "chorin" splits each term into definite solves, and follows the exact
-            projection closely; "darcy" factorises the saddle system and is exact.
-        feedback: The rate at which "chorin" removes its divergence. By default about the fastest
-            rate of the flow; 0 gives the published scheme, which drifts.
+        projection: "darcy", the default, is exact. "chorin" splits each term into three definite
+            solves, and warns if that leaves a large error.
+        feedback: The rate at which "chorin" removes its divergence; naming it selects "chorin".
+            By default about the fastest rate of the flow; 0 gives the published scheme, which
+            drifts.
     """
 
     _system: FlowSystem
@@ -66,7 +70,7 @@ class NavierStokes(Driver):
         bcs: Conditions = None,
         force: Given | None = None,
         open_boundaries: Sequence[tuple[np.ndarray, Given]] | None = None,
-        projection: str = "chorin",
+        projection: str | None = None,
         feedback: float | None = None,
         **options: Unpack[Options],
     ) -> None:
@@ -81,21 +85,29 @@ class NavierStokes(Driver):
         _check_projection(projection, feedback)
         if settings.method == "bdf":  # its first step is one of the series, and must be exact too
             projection = "darcy"
+        is_split = projection == "chorin" or feedback is not None
         mesh = u.function_space.mesh
         boundaries = checked_open_boundaries(open_boundaries, mesh)
         self._momentum = Momentum(u, nu, force)
         form = self._momentum.form()
-        if projection == "darcy":
+        if not is_split:
             form += traction(boundaries, ufl.TestFunction(u.function_space), mesh)
         check_form(form, u)
-        kind = FlowSystem if projection == "darcy" else ChorinSystem
+        kind = ChorinSystem if is_split else FlowSystem
         system = kind(form, u, p, t, bcs, settings.steps, settings.solver, settings.compiler)
         check_open(boundaries, system.permeable, mesh.comm)
         if isinstance(system, ChorinSystem):
             system.split(self._momentum, t, boundaries, feedback)
+        elif projection is None and isinstance(system.inverse, DarcyProjection):
+            system.inverse.prefers_definite = may_need_definite_matrices(settings.solver)
         self._p, self._compiling = p, settings.compiler
         self._forces: dict[tuple[int, ...], BoundaryForce] = {}
         super().__init__(system, t, settings, partial(CoupledFlow, system))
+        if settings.method == "bdf" and system.inverse.is_singular:
+            raise MeshError(
+                'The pressure is not determined on this mesh, as method="bdf" needs. Leave the '
+                "method out, or refine the cells whose vertices are all on walls."
+            )
         self._stage.hooks = self._hooks = FlowHooks(system, p, self._stage)
         self.stats.setup_time = perf_counter() - started
 
@@ -109,6 +121,11 @@ class NavierStokes(Driver):
             self.solve(float(self._t.value))
         assert self._hooks.acceleration is not None
         return self._forces[key](self._hooks.acceleration)
+
+    def _advance(self, end: float, events: Sequence[Trigger], *, probed: bool) -> Segment:
+        segment = super()._advance(end, events, probed=probed)
+        self._system.review(segment, is_last=reached(segment.t_end, end))
+        return segment
 
 
 def _check_spaces(u: fem.Function, p: fem.Function) -> None:
@@ -130,10 +147,10 @@ def _check_spaces(u: fem.Function, p: fem.Function) -> None:
     )
 
 
-def _check_projection(projection: str, feedback: float | None) -> None:
-    if projection not in ("chorin", "darcy"):
+def _check_projection(projection: str | None, feedback: float | None) -> None:
+    if projection not in (None, "chorin", "darcy"):
         raise OptionError(f'projection must be "chorin" or "darcy", not {projection!r}.')
     if feedback is not None and not (
-        projection == "chorin" and isinstance(feedback, Real) and 0 <= float(feedback) < math.inf
+        projection != "darcy" and isinstance(feedback, Real) and 0 <= float(feedback) < math.inf
     ):
         raise OptionError('feedback must be a number, zero or more, and needs projection="chorin".')

@@ -1,24 +1,23 @@
 """Keeps each term of the velocity free of divergence: what all ways share, and the exact one."""
 
 from abc import ABC, abstractmethod
-from functools import partial
+from contextlib import suppress
 
 import numpy as np
-import ufl
-from dolfinx import fem
 from petsc4py import PETSc
 
-from fe_resum.assembly.form_matrix import CompileOptions, FormMatrix
-from fe_resum.assembly.tolerance import dof_weights
-from fe_resum.forms.bases import owned_size
 from fe_resum.linalg.matrix import Matrix, rows_of
-from fe_resum.linalg.null_space import FluxBalance, FreeConstant
-from fe_resum.linalg.solver import LinearSolver, SolverSettings
+from fe_resum.linalg.null_space import FreeConstant
+from fe_resum.linalg.solver import LinearSolver, SolverSettings, UnsolvableMatrix
+from fe_resum.models.flow.constraint import Constraint
+from fe_resum.models.flow.split import USUAL_PASSES, Split
 from fe_resum.systems.form_system import FormSystem
 from fe_resum.systems.mass_solver import has_drifted
 
 # A smaller relative change of the boundary values is the error of a step, or does no harm.
 JUMP = 1e-3
+# Unknowns, by dimension. The factors of a larger saddle system take several gigabytes.
+_LARGEST_SADDLE = {2: 3_000_000, 3: 100_000}
 
 
 class Projection(ABC):
@@ -26,58 +25,38 @@ class Projection(ABC):
 
     Attributes:
         pressure: The owned pressure dofs at the last rate.
-        divergence: The constraint's matrix.
         unloaded: The velocity as it was before its boundary values were set.
+        is_singular: Whether the saddle system was tried, and found so.
     """
 
-    def __init__(
-        self,
-        system: FormSystem,
-        pressure_space: fem.FunctionSpace,
-        closed: bool,
-        settings: SolverSettings,
-        compile_options: CompileOptions,
-    ) -> None:
-        space = system.unknowns.space
-        self._comm, self._settings = space.mesh.comm, settings
+    is_singular = False
+
+    def __init__(self, system: FormSystem, constraint: Constraint) -> None:
+        self._comm, self._settings = system.layout.comm, system.settings
         self._boundary, self._jacobians = system.boundary, system.jacobians
         self._velocity, self._rate = (
             f.x.array[: system.layout.size] for f in system.unknowns.derivatives
         )
-        self._free = ~system.boundary.fixed
-        divergence = ufl.div(ufl.TrialFunction(space)) * ufl.TestFunction(pressure_space) * ufl.dx
-        self._divergence_form = FormMatrix(divergence, compile_options)
-        self.pressure = np.zeros(owned_size(pressure_space))
+        self._constraint = constraint
+        self.pressure = np.zeros(len(constraint.is_open))
         self.unloaded = np.zeros(system.layout.size)
         self.solve_work = self.factorisation_work = 0.0
-        self._constant: FreeConstant | None = None
-        self._means = (
-            partial(dof_weights, pressure_space, system.clock.scalariser, 1) if closed else None
-        )
 
     @property
     def free_constants(self) -> list[FreeConstant]:
-        return [] if self._constant is None else [self._constant]
+        constant = self._constraint.reachable_constant
+        return [] if constant is None else [constant]
 
     def factorise(self) -> None:
-        self.divergence = self._divergence_form.matrix()
-        self._magnitude = self.divergence.absolute()
-        # A corner cell may hold no free velocity at all.
-        self._reachable = self._magnitude @ self._free.astype(float) > 0
-        if self._means is not None:
-            everywhere, means = np.ones(len(self.pressure), bool), self._means()
-            self._constant = FreeConstant(everywhere, means, self._comm)
-            self._balance = FluxBalance(self.divergence, everywhere, ~self._free)
-            self._shares = means * self._reachable / self._comm.allreduce(means @ self._reachable)
-        mass_form = self._jacobians(1)
+        self._constraint.assemble()
+        mass_form, free = self._jacobians(1), self._constraint.free
         assert mass_form is not None
-        self._boundary_mass = mass_form.matrix(self._free, ~self._free)
-        self._factorise_with(mass_form.matrix().with_identity_at(~self._free))
+        self._boundary_mass = mass_form.matrix(free, ~free)
+        self._factorise_with(mass_form.matrix().with_identity_at(~free))
 
     def check_balance(self, time: float, *, of_rate: bool = False) -> None:
         """Refuses boundary velocities, or their rates, that do not balance in a closed domain."""
-        if self._constant is not None:
-            self._balance.check(self._rate if of_rate else self._velocity, time)
+        self._constraint.check_balance(self._rate if of_rate else self._velocity, time)
 
     @abstractmethod
     def project(self, time: float) -> None: ...
@@ -88,56 +67,86 @@ class Projection(ABC):
     @abstractmethod
     def _factorise_with(self, mass: Matrix) -> None: ...
 
-    def _removable(self, divergence: np.ndarray) -> np.ndarray:
-        """The part of a divergence that free velocities can change, as a new array."""
-        divergence = divergence * self._reachable
-        if self._constant is not None:
-            divergence -= self._shares * sum(self._comm.allgather(divergence.sum()))
-        return divergence
-
     def _boundary_impulse(self) -> np.ndarray:
         """What a jump in the boundary values does to the free dofs, as the limit of a ramp."""
         return self._boundary_mass @ (self._velocity - self.unloaded)
 
-    def _keep_pressure(self, pressure: np.ndarray) -> None:
-        self.pressure = pressure.copy()
-        if self._constant is not None:
-            self._constant.centre(self.pressure)
-
 
 class DarcyProjection(Projection):
-    """Solves for rate and pressure together (Deeb et al. 2013, Eq. 28): exact to rounding."""
+    """Solves for rate and pressure together (Deeb et al. 2013, Eq. 28): exact to rounding.
 
-    def _factorise_with(self, mass: Matrix) -> None:
-        self._pinned = pinned = (
-            np.zeros(len(self.pressure), bool) if self._constant is None else self._constant.pinned
-        )
-        divergence = self._divergence_form.matrix(~pinned, self._free).petsc
-        blocks = [[mass.petsc, divergence.transpose(PETSc.Mat())], [divergence, None]]
-        rows = rows_of(PETSc.Mat().createNest(blocks, comm=self._comm).convert("aij"))
-        saddle = Matrix(rows, rows.shape[0], self._comm)
-        fixed = np.concatenate([~self._free, pinned])
-        self._solver = LinearSolver(saddle.with_identity_at(fixed), "general", self._settings)
-        self.solve_work = self._solver.solve_work
-        self.factorisation_work = self._solver.factorisation_work
+    It factorises the saddle system. If that is too large or singular, it iterates the split.
+
+    Attributes:
+        prefers_definite: Whether to iterate the split in any case.
+    """
+
+    prefers_definite = False
 
     def project(self, time: float) -> None:
         self.check_balance(time)
-        divergence = self._removable(self.divergence @ self._velocity) * ~self._pinned
-        speeds = np.abs(self._velocity)
-        if has_drifted(divergence, self._magnitude @ speeds, self._comm) or has_drifted(
+        constraint, speeds = self._constraint, np.abs(self._velocity)
+        divergence = constraint.removable(constraint.divergence @ self._velocity)
+        if has_drifted(divergence, constraint.magnitude @ speeds, self._comm) or has_drifted(
             self._velocity - self.unloaded, speeds, self._comm, JUMP
         ):
             self._settings.stats.solves += 1
-            right_side = np.concatenate([self._boundary_impulse(), divergence])
-            self._velocity -= self._solver.solve(right_side)[: len(self._free)]
+            self._velocity -= self._solved(self._boundary_impulse(), divergence, self._velocity)[0]
 
     def solve(self, residual: np.ndarray, k: int) -> np.ndarray:
         residual[self._boundary.positions] = 0
-        inflow = np.zeros(len(self.pressure))
+        constraint, inflow = self._constraint, np.zeros(len(self.pressure))
         if self._boundary.varies:
-            inflow = self._removable(self.divergence @ self._rate) * ~self._pinned
-        solution = self._solver.solve(np.concatenate([residual, inflow]))
+            inflow = constraint.removable(constraint.divergence @ self._rate)
+        solution, pressure = self._solved(residual, inflow, self._rate)
         if k == 0:
-            self._keep_pressure(solution[len(residual) :])
-        return solution[: len(residual)]
+            self.pressure = constraint.completed(pressure)
+        return solution
+
+    def _solved(
+        self, force: np.ndarray, divergence: np.ndarray, origin: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """`x` and `p` with `M x + B^T p = force` and `B x = divergence`, which is `origin`'s."""
+        if isinstance(self._solver, LinearSolver):
+            solution = self._solver.solve(np.concatenate([force, divergence * ~self._pinned]))
+            return solution[: len(force)], solution[len(force) :]
+        predicted = self._solver.mass_solver.solve(force).copy()
+        excess = self._constraint.divergence @ predicted - divergence
+        correction = self._solver.exact(excess, np.abs(predicted) + np.abs(origin))
+        return predicted - correction.velocity, correction.pressure
+
+    def _factorise_with(self, mass: Matrix) -> None:
+        unknowns = sum(self._constraint.divergence.petsc.getSize())
+        fits = unknowns <= _LARGEST_SADDLE[self._settings.dimension]
+        if fits and not self.prefers_definite:
+            with suppress(UnsolvableMatrix):
+                self._solver: LinearSolver | Split = self._saddle_solver(mass)
+                self.solve_work = self._solver.solve_work
+                self.factorisation_work = self._solver.factorisation_work
+                self.is_singular = False
+                return
+            self.is_singular = True
+        self._solver = Split(self._constraint, mass, self._settings)
+        self.solve_work = USUAL_PASSES * self._solver.solve_work
+        # The implicit step would have to factorise the saddle system, so it never seems to pay.
+        can_couple = fits and not self.is_singular
+        self.factorisation_work = self._solver.factorisation_work if can_couple else np.inf
+
+    def _saddle_solver(self, mass: Matrix) -> LinearSolver:
+        constraint = self._constraint
+        self._pinned = ~constraint.reachable
+        for constant in self.free_constants:
+            self._pinned |= constant.pinned
+        divergence = constraint.divergence_form.matrix(~self._pinned, constraint.free).petsc
+        blocks = [[mass.petsc, divergence.transpose(PETSc.Mat())], [divergence, None]]
+        rows = rows_of(PETSc.Mat().createNest(blocks, comm=self._comm).convert("aij"))
+        fixed = np.concatenate([~constraint.free, self._pinned])
+        saddle = Matrix(rows, rows.shape[0], self._comm).with_identity_at(fixed)
+        return LinearSolver(saddle, "general", self._settings)
+
+
+def may_need_definite_matrices(settings: SolverSettings) -> bool:
+    """Whether the user has chosen a solver other than LU, which may fail on a saddle system."""
+    database, options = PETSc.Options(settings.prefix), settings.options or {}
+    is_chosen = bool(options) or database.hasName("ksp_type") or database.hasName("pc_type")
+    return is_chosen and database.getString("pc_type", str(options.get("pc_type"))) != "lu"

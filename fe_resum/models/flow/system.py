@@ -7,15 +7,17 @@ from dolfinx import fem
 from fe_resum.assembly.boundary_values import Conditions
 from fe_resum.assembly.form_matrix import CompileOptions
 from fe_resum.assembly.tolerance import dof_weights
+from fe_resum.control.method import Segment
 from fe_resum.control.options import StepOptions
 from fe_resum.errors import MeshError, UnsupportedFormError
 from fe_resum.forms.bases import owned_size
 from fe_resum.forms.refusals import check_data
 from fe_resum.linalg.solver import SolverSettings, UnsolvableMatrix
 from fe_resum.models.flow.boundaries import permeable_facets
+from fe_resum.models.flow.constraint import Constraint
 from fe_resum.models.flow.projections import DarcyProjection, Projection
 from fe_resum.numerics.norm import Norm, Tolerance
-from fe_resum.parallel import greatest, on_any_rank
+from fe_resum.parallel import greatest
 from fe_resum.systems.form_system import FormSystem
 
 
@@ -47,9 +49,8 @@ class FlowSystem(FormSystem):
         self.traction_left_out = ufl.Form([])
         self.rate_divergence = np.zeros(owned_size(p.function_space))
         self.permeable = permeable_facets(u.function_space, self.boundary)
-        closed = not on_any_rank(self._comm, len(self.permeable) > 0)
-        self._projection_arguments = p.function_space, closed, settings, compile_options
-        self.inverse = DarcyProjection(self, *self._projection_arguments)
+        self.constraint = Constraint(self, p.function_space, self.permeable)
+        self.inverse = DarcyProjection(self, self.constraint)
         check_data(self.data, [p], u.function_space.mesh)
 
     def start(self, time: float, *, needs_rate: bool = True) -> None:
@@ -59,9 +60,8 @@ class FlowSystem(FormSystem):
             if not isinstance(error.__context__, UnsolvableMatrix):
                 raise
             raise MeshError(
-                "The pressure is not determined on this mesh. Look for a cell whose vertices are "
-                'all on walls, and refine or split it, or use projection="chorin"; and for a '
-                "closed part that is not connected to the rest."
+                "The pressure is not determined on this mesh. Look for a closed part that is not "
+                "connected to the rest."
             ) from None
         self.inverse.check_balance(time)
         self.inverse.check_balance(time, of_rate=True)
@@ -78,6 +78,9 @@ class FlowSystem(FormSystem):
 
     def observe_exact(self) -> None:
         """Notes that the user's Functions will hold a state of the implicit step."""
+
+    def review(self, segment: Segment, *, is_last: bool) -> None:
+        """A step is about to be shown, which may be the call's last."""
 
     def pressure_at(self, time: float, state: np.ndarray) -> np.ndarray:
         """The pressure in any state."""

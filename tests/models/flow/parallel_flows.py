@@ -44,7 +44,7 @@ assert fr.Probe(fr.vorticity(box.u), (0.5, 1))() == pytest.approx(4, rel=1e-5)
 
 # The feedback for a varying viscosity looks at every cell, on empty ranks too.
 varying = Box(1)
-channel(varying, nu=1 + varying.t).solve(0.1)
+channel(varying, nu=1 + varying.t, projection="chorin").solve(0.1)
 figures["varying viscosity"] = fr.Probe(varying.u, (0.5, 0.5))()
 
 with pytest.raises(fr.MeshError, match="outside"):

@@ -1,10 +1,7 @@
-from mpi4py import MPI
-
-import basix.ufl
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import fem
 from flow_problems import PROJECTIONS, Box, cavity
 
 import fe_resum as fr
@@ -92,7 +89,7 @@ def test_the_split_sends_a_pressure_that_depends_on_the_flow_to_darcy():
     box = Box(2)
     for pressure in (box.u**2, ufl.FacetNormal(box.mesh)[0]):
         with pytest.raises(fr.UnsupportedFormError, match="darcy"):
-            box.flow(open_boundaries=[(box.facets("x0"), pressure)])
+            box.flow(open_boundaries=[(box.facets("x0"), pressure)], projection="chorin")
 
 
 def test_other_elements_are_refused():
@@ -102,25 +99,3 @@ def test_other_elements_are_refused():
     for u, p in [(box.p, box.u), (box.u, None), (box.u, Box(2).p), *((box.u, p) for p in wrong)]:
         with pytest.raises(fr.OptionError, match="Taylor-Hood"):
             fr.NavierStokes(u, p, box.t, nu=1.0)
-
-
-def test_a_cell_without_free_velocity():
-    """Five tetrahedra fill a cube, and four of them have three faces on the walls."""
-    corners = np.array([[x, y, z] for x in (0.0, 1.0) for y in (0.0, 1.0) for z in (0.0, 1.0)])
-    inner = [[8, *face] for face in ([0, 3, 5], [0, 3, 6], [0, 5, 6], [3, 5, 6])]
-    cells = np.array([[1, 0, 3, 5], [2, 0, 3, 6], [4, 0, 5, 6], [7, 3, 5, 6], *inner])
-    element = basix.ufl.element("Lagrange", "tetrahedron", 1, shape=(3,))
-    points = np.vstack([corners, [0.5, 0.5, 0.5]])
-    domain = mesh.create_mesh(MPI.COMM_SELF, cells, ufl.Mesh(element), points)
-    V = fem.functionspace(domain, ("Lagrange", 2, (3,)))
-    u, p = fem.Function(V), fem.Function(fem.functionspace(domain, ("Lagrange", 1)))
-    t, nu = fem.Constant(domain, 0.0), fem.Constant(domain, 0.1)
-    lid = fem.locate_dofs_geometrical(V, lambda x: (x[2] > 0.99) & (np.abs(x[0] - 0.5) < 0.1))
-    walls = fem.locate_dofs_geometrical(V, lambda x: np.abs(x - 0.5).max(axis=0) > 0.49)
-    lid = np.intersect1d(lid, fem.locate_dofs_geometrical(V, lambda x: np.abs(x[1] - 0.5) < 0.1))
-    bcs = [fr.dirichletbc([0, 0, 0], walls, V), fr.dirichletbc([1, 0, 0], lid, V)]
-    with pytest.raises(fr.MeshError, match="pressure is not determined"):
-        fr.NavierStokes(u, p, t, nu=nu, bcs=bcs, projection="darcy")
-    flow = fr.NavierStokes(u, p, t, nu=nu, bcs=bcs)
-    pressures = [p.x.array.copy() for _ in flow.sample([20.0, 40.0])]
-    assert pressures[1] == pytest.approx(pressures[0], abs=1e-4)

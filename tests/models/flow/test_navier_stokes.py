@@ -36,7 +36,7 @@ def test_lshape_energy_and_cost(projection, slack):
     assert np.sqrt(energy(u) / energy(reference)) <= 1e-7
 
 
-def test_the_published_split_drifts_and_the_default_does_not():
+def test_the_published_split_drifts_and_the_one_with_feedback_does_not():
     def velocity(**options):
         flow, u = lshape(16, method="series", **options)
         flow.solve(2.0)
@@ -44,14 +44,14 @@ def test_the_published_split_drifts_and_the_default_does_not():
 
     exact = velocity(projection="darcy")
     assert 0.05 < distance(velocity(feedback=0), exact) < 0.15
-    assert distance(velocity(), exact) < 3e-4
+    assert distance(velocity(projection="chorin"), exact) < 3e-4
 
 
 def test_the_split_has_the_exact_projections_steady_state():
     boxes = Box(6), Box(6)
     for box, projection in zip(boxes, PROJECTIONS, strict=True):
         box.nu.value = 0.1
-        cavity(box, projection=projection, rtol=1e-9).solve(5.0)
+        cavity(box, projection=projection, method="series", rtol=1e-9).solve(5.0)
     assert distance(boxes[0].u.x.array, boxes[1].u.x.array) < 1e-7
     assert distance(boxes[0].p.x.array, boxes[1].p.x.array) < 1e-6
     assert boxes[0].integral(boxes[0].p) == pytest.approx(0, abs=1e-13)
@@ -273,7 +273,7 @@ def test_the_tolerance_holds_while_the_feedback_follows_the_flow():
     boxes = Box(8), Box(8)
     for box, rtol in zip(boxes, (1e-6, 1e-9), strict=True):
         box.nu.value = 1e-3
-        cavity(box, ufl.sin(box.t), rtol=rtol).solve(3.0)
+        cavity(box, ufl.sin(box.t), projection="chorin", method="series", rtol=rtol).solve(3.0)
     assert distance(boxes[0].u.x.array, boxes[1].u.x.array) < 1e-5
 
 
@@ -284,7 +284,8 @@ def test_the_tolerance_holds_while_the_feedback_follows_the_flow():
 def test_the_feedback_follows_a_varying_viscosity(viscosity):
     boxes = Box(6), Box(6)
     for box, projection in zip(boxes, PROJECTIONS, strict=True):
-        cavity(box, ufl.sin(box.t), nu=viscosity(box), projection=projection).solve(1.0)
+        options = {"projection": projection, "method": "series"}
+        cavity(box, ufl.sin(box.t), nu=viscosity(box), **options).solve(1.0)
     assert distance(boxes[0].u.x.array, boxes[1].u.x.array) < 5e-3
 
 

@@ -11,13 +11,14 @@ from ufl.classes import GeometricFacetQuantity
 from fe_resum.assembly.boundary_values import BoundaryData
 from fe_resum.assembly.changes import Changes
 from fe_resum.assembly.dirichlet import dirichletbc
-from fe_resum.control.method import Solution
+from fe_resum.control.method import Segment, Solution
 from fe_resum.forms.bases import owned_size
 from fe_resum.forms.expressions import contains
 from fe_resum.forms.refusals import refusal
 from fe_resum.models.flow.boundaries import OpenBoundary, traction
 from fe_resum.models.flow.chorin.divergence_damping import FeedbackRule
 from fe_resum.models.flow.chorin.projection import ChorinProjection
+from fe_resum.models.flow.chorin.splitting_error import SplittingErrorMonitor
 from fe_resum.models.flow.momentum import Momentum
 from fe_resum.models.flow.projections import JUMP
 from fe_resum.models.flow.system import FlowSystem
@@ -52,7 +53,7 @@ class ChorinSystem(FlowSystem):
                 raise refusal(
                     "An open boundary's pressure depends on the velocity or on facet geometry",
                     pressure,
-                    'Use projection="darcy".',
+                    'Leave out projection and feedback, or use projection="darcy".',
                 )
         conditions = []
         for facets, pressure in [(self.permeable, 0.0), *open_boundaries]:
@@ -62,10 +63,12 @@ class ChorinSystem(FlowSystem):
         given = BoundaryData(conditions, space, t, self.clock)
         self.data += given.data
         self.kernels += given.kernels
-        self.inverse = ChorinProjection(self, *self._projection_arguments, given)
+        self.inverse = ChorinProjection(self, self.constraint, given)
         self.inverse.feedback = feedback or 0.0
-        compile_options = self._projection_arguments[-1]
-        self.rule = FeedbackRule(self, momentum, t, compile_options) if feedback is None else None
+        options = self.compile_options
+        self.rule = FeedbackRule(self, momentum, t, options) if feedback is None else None
+        norm = Norm(self.norm.scales[: self.layout.size], comm=self._comm)
+        self._monitor = None if feedback == 0 else SplittingErrorMonitor(self.inverse, norm)
         self._remembered = np.zeros(owned_size(space))
         self._starting, self._is_suspended = True, False
         self.traction_left_out += traction(
@@ -91,6 +94,10 @@ class ChorinSystem(FlowSystem):
         self.rate_divergence = np.zeros(len(self._remembered))
         self._starting = True
 
+    def review(self, segment: Segment, *, is_last: bool) -> None:
+        if self._monitor is not None:
+            self._monitor.observe(segment, is_last=is_last)
+
     def suspend_split(self) -> bool:
         self._is_suspended = True
         return True
@@ -102,7 +109,10 @@ class ChorinSystem(FlowSystem):
     def update(self, changes: Changes, time: float) -> None:
         super().update(changes, time)
         self.inverse.open_pressure.update(changes)
-        self.inverse.unprojected |= changes.affect(self.layout.functions)
+        if changes.affect(self.layout.functions):
+            self.inverse.unprojected = True
+            if self._monitor is not None:
+                self._monitor.forget()
         self._starting = True
         if self.rule is not None:
             self.rule.measure(self.inverse.mass_solver, changes)
