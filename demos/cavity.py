@@ -15,7 +15,7 @@ import fe_resum as fr
 parser = common.Parser(__doc__, end=150.0, rtol=1e-5, frames=30, flow=True, mesh="cavity.geo")
 parser.add_argument("--reynolds", type=common.positive, default=1000.0, help="1 / viscosity")
 parser.add_argument("--degree", type=int, choices=[2, 3, 4], default=3, help="of the velocity")
-parser.add_argument("--projection", choices=["chorin", "darcy"], default="chorin", help="method")
+parser.add_argument("--projection", choices=["chorin", "darcy"], help="exact if left out")
 options = parser.parse_args()
 
 data = fr.read_mesh(options.mesh, common.COMM, refine=options.refine, geometric_dimension=2)

@@ -42,7 +42,7 @@ def channel() -> None:
     """From rest to Poiseuille flow, which the elements hold exactly."""
     for projection in PROJECTIONS:
         box = Box(8)
-        flow = _flow_cases.channel(box, projection=projection, rtol=1e-9)
+        flow = _flow_cases.channel(box, projection=projection, method="series", rtol=1e-9)
         end = flow.solve(10.0, events=[fr.SteadyState(window=0.2)])
         x, y = box.x
         errors = box.errors(ufl.as_vector([4 * y * (1 - y), 0]), 8 - 8 * x, closed=False)
@@ -63,7 +63,8 @@ def lshape_energy() -> None:
 
 def feedback() -> None:
     """What the split does with and without feedback, beside the exact projection."""
-    ways = {"darcy": {"projection": "darcy"}, "chorin": {}, "published": {"feedback": 0}}
+    ways = {name: {"projection": name, "method": "series"} for name in ("darcy", "chorin")}
+    ways["published"] = {"feedback": 0}
     exact = {}
     for name, options in ways.items():
         errors = []
@@ -113,7 +114,8 @@ def cavity() -> None:
     for reynolds, (streamlines, profiles) in zip(_ghia.REYNOLDS_NUMBERS, axes.T, strict=True):
         tables = _ghia.horizontal_velocity(reynolds), _ghia.vertical_velocity(reynolds)
         for projection, style in zip(PROJECTIONS, ("-", "--"), strict=True):
-            run = _demo("cavity", projection=projection, reynolds=reynolds, end=10 + reynolds / 6)
+            options = {"projection": projection, "method": "series"}
+            run = _demo("cavity", reynolds=reynolds, end=10 + reynolds / 6, **options)
             lines, along = (run["u_line"], run["v_line"]), run["along"]
             gaps = []
             for name, line, (points, values) in zip(
@@ -139,7 +141,7 @@ def fast_cavity() -> None:
     """Re = 12,500 under step control. The split must differ less than finer elements do."""
     figure, axes = plt.subplots(1, 2, figsize=(7, 3.6), layout="constrained")
     grid = np.stack(np.meshgrid(*[np.linspace(0.005, 0.995, 100)] * 2), axis=-1)
-    options = {"reynolds": 12_500, "refine": 1, "end": 4}
+    options = {"reynolds": 12_500, "refine": 1, "end": 4, "method": "series"}
     finer = fr.Probe(_demo("cavity", projection="darcy", degree=4, **options)["u"], grid)()
     early, late = [], []
     for projection, panel in zip(PROJECTIONS, axes, strict=True):
@@ -167,7 +169,7 @@ def cylinder() -> None:
         [["wake", "wake"], ["drag", "lift"]], figsize=(10.5, 4.8), layout="constrained"
     )
     for projection, style in zip(PROJECTIONS, ("-", "--"), strict=True):
-        run = _demo("cylinder", projection=projection)
+        run = _demo("cylinder", projection=projection, method="series")
         for name, (value, allowed) in CYLINDER.items():
             error = run["results"][name] / value - 1
             print(f"  {name} is {error:+.2%} from John's")
@@ -239,7 +241,8 @@ def _converge(name: str, boxes: list[tuple], solution: Any, **options: float) ->
     cells, _, degree = boxes[-1]
     for projection in PROJECTIONS:
         errors = [
-            solved_errors(Box(*box), solution, projection=projection, **options) for box in boxes
+            solved_errors(Box(*box), solution, projection=projection, method="series", **options)
+            for box in boxes
         ]
         order = np.log(errors[-2] / errors[-1]) / np.log(cells / boxes[-2][0])
         if Box(1).comm.rank == 0:
