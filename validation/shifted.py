@@ -168,7 +168,7 @@ def beam() -> None:
     }.items():
         t.value = u.x.array[:] = velocity.x.array[:] = 0
         drag, errors = float(by_mass) + float(by_stiffness) * squares, []
-        stepper = fr.Stepper(F, u, t, [clamp], velocity=velocity, summation="shifted")
+        stepper = fr.Stepper(F, u, t, [clamp], velocity=velocity, method="shifted")
         for time in stepper.sample(TIMES):
             truth = ramped(time, drag)
             if time > float(rise):

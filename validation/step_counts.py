@@ -270,7 +270,16 @@ def lshape() -> None:
             ends = [(data.facets("inlet"), sin(3 * t)), (data.facets("outlet"), 0.0)]
             options = {"summation": summation, "order": order, "criterion": "residual"}
             flow = fr.NavierStokes(
-                u, p, t, nu=0.01, bcs=[walls], open_boundaries=ends, rtol=0, atol=1e-4, **options
+                u,
+                p,
+                t,
+                nu=0.01,
+                bcs=[walls],
+                open_boundaries=ends,
+                projection="chorin",
+                rtol=0,
+                atol=1e-4,
+                **options,
             )
             flow.solve(2.0)
             energy = fem.assemble_scalar(fem.form(inner(u, u) / 2 * dx))
