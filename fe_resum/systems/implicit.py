@@ -13,7 +13,6 @@ from fe_resum.control.implicit import Pencil
 from fe_resum.forms.conserved import split_conserved
 from fe_resum.forms.time_orders import Piece
 from fe_resum.jets.graph import ancestry
-from fe_resum.linalg.null_space import FreeConstant
 from fe_resum.numerics.norm import Norm, Tolerance
 from fe_resum.parallel import greatest, on_any_rank
 from fe_resum.systems.capacity import CapacityGain
@@ -205,11 +204,7 @@ class FormEquations:
     def _embedded(self, rows: Rows) -> Rows:
         return rows
 
-    def _free_constants(self) -> list[tuple[FreeConstant, int]]:
-        return [(constant, 0) for constant in self._system.free_constants]
-
     def _new_matrix(self, parts: Iterable[Rows]) -> NewtonMatrix:
+        constants = [(constant, 0) for constant in self._system.free_constants]
         fixed, settings = self._system.boundary.fixed, self._system.settings
-        return NewtonMatrix(
-            parts, self._layout, fixed, self._lags, self._free_constants(), settings
-        )
+        return NewtonMatrix(parts, self._layout, fixed, self._lags, constants, settings)

@@ -1,6 +1,7 @@
 """Chooses the length and order of the implicit steps, knowing that a new length costs a factor."""
 
 from collections import deque
+from itertools import pairwise
 from typing import NamedTuple
 
 from fe_resum.methods.bdf.history import HARMONIC, HIGHEST_ORDER
@@ -11,11 +12,13 @@ AIM = 0.35
 # Greater growth extrapolates the history too far, and less is not worth a factor.
 _GREATEST_GROWTH, _LEAST_GROWTH = 10.0, 1.3
 # The step grows once the steps lost by waiting have cost this fraction of a factorisation.
-_PATIENCE = 0.2
+_PATIENCE = 0.3
 # A step that has grown and then been rejected doubles that fraction, up to this factor.
 _GREATEST_CAUTION = 8.0
 # The greatest error of this many steps counts, since one may be small by chance.
 _JUDGED = 3
+# Errors that fall steadily are expected to fall as much again, but to no less than this fraction.
+_GREATEST_FALL = 0.3
 # Another order must allow a step that is longer by this factor.
 _ORDER_ADVANTAGE = 1.15
 # An order whose step can still grow by this factor is not lowered.
@@ -104,7 +107,7 @@ class StepSize:
             self._damping_steps = min(self._damping_steps + (1 if lingers else -2), _STALLED_STEPS)
             self._damping_steps = max(self._damping_steps, 0)
         highest = STABLE_ORDER if self._damping_steps else HIGHEST_ORDER
-        usual = Errors(*map(max, *list(self._recent)[-_JUDGED:], errors))
+        usual = self._expected()
         factors = {
             q: min(growth(q, error), ceiling)
             for q, error in zip(range(order - 1, order + 2), usual, strict=True)
@@ -138,6 +141,16 @@ class StepSize:
         """The step has been changed for another reason than its error."""
         self._recent.clear()
         self._lost = 0.0
+
+    def _expected(self) -> Errors:
+        """The errors to plan with."""
+        recent = list(self._recent)
+        own = [errors.own for errors in recent]
+        if len(own) == self._recent.maxlen and all(a > b > 0 for a, b in pairwise(own)):
+            # A transient is dying away, and will go on doing so within the first longer steps.
+            fall = max(own[-1] / own[0], _GREATEST_FALL)
+            return Errors(*(fall * error for error in recent[-1]))
+        return Errors(*map(max, *recent[-_JUDGED:], recent[-1]))
 
     def _changed(self, order: int, factor: float) -> tuple[int, float]:
         self.start_afresh()
