@@ -98,6 +98,8 @@ class CellValues:
 
     Attributes:
         description: Tells this space from others on the same mesh.
+        former_description: What release 0.1.0 wrote, which left out a quadrature field's shape.
+        was_whole: Whether that release stored all of the values.
         width: Values for each cell.
     """
 
@@ -111,8 +113,10 @@ class CellValues:
         self._topology = function.function_space.mesh.topology
         if any(part.element.needs_dof_transformations for part in self._parts):
             self._topology.create_entity_permutations()
-        self.width = sum(part.dofmap.dof_layout.num_dofs for part in self._parts)
-        self.description = [_describe(part) for part in self._parts]
+        self.width = sum(part.dofmap.list.shape[1] * part.dofmap.bs for part in self._parts)
+        self.description = [_describe(part, part.ufl_element().block_size) for part in self._parts]
+        self.former_description = [_describe(part, 1) for part in self._parts]
+        self.was_whole = all(part.dofmap.bs == 1 for part in self._parts)
 
     def is_finite(self) -> bool:
         """Whether this rank's values are all finite."""
@@ -122,7 +126,7 @@ class CellValues:
         """One row for each cell."""
         columns = []
         for part in self._parts:
-            values = self._vector.array[part.dofmap.list[cells]]
+            values = self._vector.array[_positions(part, cells)]
             if part.element.needs_dof_transformations:
                 part.element.Tt_apply(values.reshape(-1), self._orientations(cells), 1)
             columns.append(values)
@@ -132,13 +136,11 @@ class CellValues:
         """Takes rows from cells in which local vertex `k` was vertex `order[k]`."""
         start = 0
         for part in self._parts:
-            dofs = part.dofmap.list[cells]
+            dofs = _positions(part, cells)
             values = rows[:, start : start + dofs.shape[1]].copy()
             start += dofs.shape[1]
             if (order != np.arange(len(order))).any():
-                if part.ufl_element().is_quadrature:
-                    raise CheckpointError("its cells are turned, which moves quadrature points")
-                values = values @ _reordering(part.element.basix_element, order).T
+                values = _turned(part, values, order)
             if part.element.needs_dof_transformations:
                 part.element.Tt_inv_apply(values.reshape(-1), self._orientations(cells), 1)
             self._vector.array[dofs] = values
@@ -153,13 +155,43 @@ class CellValues:
 
 
 def _parts(space: fem.FunctionSpace) -> list[fem.FunctionSpace]:
-    """The subspaces that are neither mixed nor blocked."""
-    count = space.element.num_sub_elements
-    return [part for k in range(count) for part in _parts(space.sub(k))] if count else [space]
+    """The subspaces that are neither mixed nor blocked.
+
+    DOLFINx gives no components of a quadrature or Real space, so those stay whole.
+    """
+    count, element = space.element.num_sub_elements, space.ufl_element()
+    if not count or (not element.is_mixed and element.sub_elements[0].is_real):
+        return [space]
+    return [part for k in range(count) for part in _parts(space.sub(k))]
 
 
-def _describe(part: fem.FunctionSpace) -> str:
-    size = part.dofmap.dof_layout.num_dofs
+def _positions(part: fem.FunctionSpace, cells: np.ndarray) -> np.ndarray:
+    """Where each cell's values are in the function's array, node after node."""
+    nodes, size = part.dofmap.list[cells], part.dofmap.bs
+    return (size * nodes[..., np.newaxis] + np.arange(size)).reshape(-1, size * nodes.shape[1])
+
+
+def _turned(part: fem.FunctionSpace, values: np.ndarray, order: np.ndarray) -> np.ndarray:
+    """Rows of values, re-expressed in cells whose vertex `k` was `order[k]`."""
+    element = part.ufl_element()
+    if element.is_real:
+        return values
+    if not element.is_quadrature:
+        return values @ _reordering(part.element.basix_element, order).T
+    points, _ = element.custom_quadrature()
+    jacobian, shift = _turning(element.cell_type, order)
+    distances = np.abs((points @ jacobian.T + shift)[:, np.newaxis] - points).max(axis=2)
+    if distances.min(axis=1).max() > _SAME_PLACE:
+        raise CheckpointError(
+            "its cells are turned, which moves the points of a quadrature rule that is not "
+            "symmetric. Load it on as many ranks as saved it, with the mesh made in the same way"
+        )
+    by_point = values.reshape(len(values), len(points), -1)
+    return by_point[:, distances.argmin(axis=1)].reshape(values.shape)
+
+
+def _describe(part: fem.FunctionSpace, components: int) -> str:
+    size = f"{components} x " * (components > 1) + str(part.dofmap.dof_layout.num_dofs)
     if part.ufl_element().is_quadrature:
         return f"quadrature, {size} values"
     element = part.element.basix_element
@@ -168,11 +200,16 @@ def _describe(part: fem.FunctionSpace) -> str:
     return " ".join(words + [name for name in variants if name != "unset"]) + f", {size} values"
 
 
+def _turning(cell: basix.CellType, order: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Matrix and shift of the map of the reference cell that takes vertex `k` to `order[k]`."""
+    vertices = basix.geometry(cell)
+    affine = np.linalg.lstsq(np.column_stack([vertices, np.ones(len(order))]), vertices[order])[0]
+    return np.round(affine[:-1].T), np.round(affine[-1])
+
+
 def _reordering(element: basix.finite_element.FiniteElement, order: np.ndarray) -> np.ndarray:
     """The matrix that re-expresses a function in a cell whose vertex `k` was `order[k]`."""
-    vertices = basix.geometry(element.cell_type)
-    affine = np.linalg.lstsq(np.column_stack([vertices, np.ones(len(order))]), vertices[order])[0]
-    jacobian, shift = np.round(affine[:-1].T), np.round(affine[-1])
+    jacobian, shift = _turning(element.cell_type, order)
     basis = element.tabulate(0, element.points @ jacobian.T + shift)[0]
     pulled_back = element.pull_back(
         basis.reshape(1, -1, basis.shape[2]),

@@ -90,7 +90,7 @@ def read_checkpoint(
         with _together(comm, failure, remedy):
             if comm.rank == 0:
                 archive = stack.enter_context(zipfile.ZipFile(path))
-                checked = _checked_header(archive, _layout(mesh, fields), required)
+                checked = _checked_header(archive, mesh, fields, required)
         header: _Header = comm.bcast(checked)
         finder = CellFinder(mesh, header["shortest_edge"])
         for index in range(header["blocks"]):
@@ -203,9 +203,12 @@ def _write(
 
 
 def _checked_header(
-    archive: zipfile.ZipFile, expected: _Layout, required: Collection[str]
+    archive: zipfile.ZipFile,
+    mesh: Mesh,
+    fields: Mapping[str, CellValues],
+    required: Collection[str],
 ) -> _Header:
-    header = json.loads(archive.read("header.json"))
+    header, expected = json.loads(archive.read("header.json")), _layout(mesh, fields)
     if header["format"] != _FORMAT:
         raise ValueError(f"its format is {header['format']!r}")
     if header["version"] != VERSION:
@@ -218,6 +221,15 @@ def _checked_header(
             f"it is from another mesh, {header['mesh']}, than this one, {expected['mesh']}. "
             "Load it on the mesh that it was saved on"
         )
+    for name, field in fields.items():
+        if header["functions"].get(name) == field.former_description:
+            if not field.was_whole:
+                raise CheckpointError(
+                    f"it has one value at each point of {name!r}, which has several components. "
+                    "It is from a scalar field, or from fe_resum 0.1.0, which did not save the "
+                    "rest. Compute the state again and save it anew"
+                )
+            header["functions"][name] = field.description
     if header["functions"] != expected["functions"]:
         raise CheckpointError(
             f"it holds other fields or spaces, {header['functions']}, than these, "

@@ -5,12 +5,13 @@ from mpi4py import MPI
 import basix
 import numpy as np
 import ufl
-from basix.ufl import element, enriched_element, mixed_element, quadrature_element
+from basix.ufl import element, enriched_element, mixed_element, quadrature_element, real_element
 from dolfinx import fem, mesh
 
 from fe_resum.io import checkpoint
 
 CELL = mesh.CellType
+POINT_MESHES = ["interval", "two cells", "refined", "triangle", "tetrahedron", "hexahedron"]
 
 
 def curved(comm, cell_type, seed):
@@ -75,6 +76,7 @@ def elements(domain):
         found["mixed"] = mixed_element([element("DG", cell, 0), inner, found["Nedelec"]])
     if cell.name == "triangle":
         found["mini"] = enriched_element([element("P", cell, 1), element("Bubble", cell, 3)])
+        found["vector mini"] = basix.ufl.blocked_element(found["mini"], (2,))
         found["Regge"] = element("Regge", cell, 1)
     return found
 
@@ -117,8 +119,55 @@ def probe(function):
     return np.hstack([points, function.eval(points, cells, tol=1e-13).reshape(-1, size)])
 
 
-def write_all(domains, folder):
+def point_functions(domain):
+    """Quadrature and Real fields, whose values follow from where their points are."""
+    cell = domain.basix_cell()
+    scalar, vector = (quadrature_element(cell, shape, degree=2) for shape in [(), (2,)])
+    kinds = {
+        "scalar": scalar,
+        "vector": vector,
+        "tensor": quadrature_element(cell, (2, 2), degree=2),
+        "symmetric": quadrature_element(cell, (2, 2), degree=2, symmetry=True),
+        "mixed": mixed_element([vector, scalar]),
+        "real": real_element(cell, ()),
+        "real vector": real_element(cell, (3,)),
+        "real tensor": real_element(cell, (2, 2)),
+    }
+    geometry = domain.ufl_domain().ufl_coordinate_element().basix_element
+    shapes = geometry.tabulate(0, scalar.custom_quadrature()[0])[0, :, :, 0]
+    places = shapes @ domain.geometry.x[domain.geometry.dofmaps[0]] @ [0.9, 0.5, 0.3]
+    found = {}
+    for name, kind in kinds.items():
+        found[name] = function = fem.Function(fem.functionspace(domain, kind))
+        values, dofs = function.x.array, function.function_space.dofmap.list
+        if name.startswith("real"):
+            values[:] = 1 + np.arange(len(values))
+        elif name == "mixed":
+            values[dofs] = np.hstack([places.repeat(2, axis=1), places]) + np.append(
+                np.tile([1, 2], places.shape[1]), np.full(places.shape[1], 3)
+            )
+        else:
+            values.reshape(-1, kind.block_size)[dofs] = places[..., None] + range(kind.block_size)
+    return found
 
+
+def write_points(domains, folder):
+    for name in POINT_MESHES:
+        path = f"{folder}/{name}-points.npz"
+        checkpoint.write_checkpoint(path, point_functions(domains[name]), {})
+
+
+def read_points(domains, folder):
+    for name in POINT_MESHES:
+        truth = point_functions(domains[name])
+        loaded = {key: fem.Function(function.function_space) for key, function in truth.items()}
+        checkpoint.read_checkpoint(f"{folder}/{name}-points.npz", loaded)
+        for key, function in loaded.items():
+            np.testing.assert_allclose(function.x.array, truth[key].x.array, err_msg=key)
+
+
+def write_all(domains, folder):
+    write_points(domains, folder)
     for name, domain in domains.items():
         written = {key: fill(function) for key, function in functions(domain).items()}
         checkpoint.write_checkpoint(f"{folder}/{name}.npz", written, {"time": 0.1})
@@ -145,5 +194,6 @@ if __name__ == "__main__":
     world, checkpoint._BLOCK_VALUES = MPI.COMM_WORLD, 2000
     domains = dict(meshes(world, seed=2))
     read_all(domains, "from1")
+    read_points(domains, "from1")
     write_all(domains, "from3")
     read_all({"refined": refined(world.Split(world.rank // 2))}, "from3")

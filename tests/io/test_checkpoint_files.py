@@ -41,7 +41,20 @@ def saved(tmp_path):
 def test_every_space_moves_between_rank_counts_and_numberings(mpirun, tmp_path):
     cases.write_all(dict(cases.meshes(SELF, seed=1)), tmp_path / "from1")
     mpirun(3, HERE / "checkpoint_cases.py")
-    cases.read_all(dict(cases.meshes(SELF, seed=3)), tmp_path / "from3")
+    domains = dict(cases.meshes(SELF, seed=3))
+    cases.read_all(domains, tmp_path / "from3")
+    cases.read_points(domains, tmp_path / "from3")
+
+
+def test_quadrature_fields_from_the_first_release():
+    fields = cases.point_functions(mesh.create_unit_square(SELF, 1, 1))
+    whole = {
+        name: fem.Function(fields[name].function_space) for name in ("scalar", "mixed", "real")
+    }
+    read_checkpoint(HERE / "version1_points.npz", whole)
+    for name, function in whole.items():
+        np.testing.assert_allclose(function.x.array, fields[name].x.array)
+    assert_refused(HERE / "version1_half.npz", {"u": fields["vector"]}, "'u'.*did not save")
 
 
 def test_values_and_numbers_come_back_exactly(tmp_path):
