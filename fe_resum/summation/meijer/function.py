@@ -5,7 +5,11 @@ import sys
 
 import mpmath
 
+from fe_resum.summation.meijer.branch_point import near_branch_point
+
 _LIMITS = {"maxterms": 1500, "maxprec": 1000}  # mpmath's own take many seconds to give up
+# This near 1, mpmath accelerates the series of 3F2 and higher, and heeds no limit.
+_NEAR_ONE = 0.25
 
 
 def hypergeometric_term(
@@ -33,7 +37,10 @@ def hypergeometric_term(
 
 def _hypergeometric(upper: list, lower: list, z: mpmath.mpf) -> mpmath.mpc:
     """The hypergeometric function; a Meijer G function where its series diverges."""
-    if len(upper) <= len(lower) + 1 or any(map(mpmath.mp.isnpint, upper)):
+    is_polynomial = any(map(mpmath.mp.isnpint, upper))
+    if len(upper) == len(lower) + 1 > 2 and abs(z - 1) < _NEAR_ONE and not is_polynomial:
+        return mpmath.mpc(near_branch_point(upper, lower, complex(z)))
+    if len(upper) <= len(lower) + 1 or is_polynomial:
         return mpmath.hyper(upper, lower, z, **_LIMITS)
     value = mpmath.meijerg([[1], lower], [upper, []], -1 / z, series=1, **_LIMITS)
     return mpmath.gammaprod(lower, upper) * value

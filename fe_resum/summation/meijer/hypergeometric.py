@@ -25,6 +25,12 @@ _SAME_PARAMETER = 1e-9  # an upper and a lower one this close cancel
 _INTERPOLATES = 2 * LONG_SUM  # the linearised fit must hold to rounding
 _REPRODUCES = 1e-5  # it also holds where both polynomials vanish, so the quotient is checked too
 _NEGLIGIBLE = 1e-12  # a leading coefficient this small is rounding, and would give a huge root
+_NOISE = 1e-12  # a term this far below its neighbours is a zero with rounding error
+_CLIFF = 1e-9  # the same at the ends, where noise has tilted the series' scale; none of it is lost
+# Terms that fall by this factor for each power, over at least this many, leave a tail below a few
+# last terms. A slower fall may be that of a power of the index, whose tail is long.
+_PLAIN_DECAY, _PLAIN_SPAN, _PLAIN_TAIL = 0.6, 3, 10
+_NEIGHBOURS = 4  # on each side; further off, a divergent series' growth would pass for a gap
 
 
 @dataclass(frozen=True)
@@ -51,9 +57,11 @@ class MeijerSeries:
         self.series, self.effort = series, effort
         self._fits: dict[int, _Approximant | None] = {}
         self._start, self._stride, self._lasts = 0, 1, range(0)
-        if not terminates(series):
-            self._start, self._stride = regular_tail(series)
-            self._lasts = range(np.flatnonzero(series)[-1], self._start, -2 * self._stride)
+        pattern = _without_noise(series)
+        self._present = np.flatnonzero(pattern)
+        if not terminates(pattern):
+            self._start, self._stride = regular_tail(pattern)
+            self._lasts = range(self._present[-1], self._start, -2 * self._stride)
 
     def values(self, t: float, derivative: int = 0) -> Iterator[complex]:
         """The values of those approximants that have one at `t >= 0`, best first; at least two."""
@@ -63,13 +71,54 @@ class MeijerSeries:
                 self._fits[last] = _fit(self.series[: last + 1], self._start, self._stride)
             if (fit := self._fits[last]) is None:
                 continue
-            if np.isfinite(value := fit(t, derivative, self.effort)):
+            value = fit(t, derivative, self.effort)
+            if np.isfinite(value) and (
+                used is not None or self._allows(value, t, derivative, last)
+            ):
                 used = last
                 yield value if np.iscomplexobj(self.series) else value.real
         if used is None:
             used = len(self.series) - 1
             yield _polynomial(self.series, t, derivative)
         yield _polynomial(self.series[: max(used - 1, 2)], t, derivative)
+
+    def _allows(self, value: complex, t: float, derivative: int, last: int) -> bool:
+        """Whether a value fitted to the terms up to `last` agrees with what all of them say."""
+        terms = powers(np.array([t], dtype=float), len(self.series), derivative)[0] * self.series
+        sizes, late = np.abs(terms), self._present[-2:]
+        middle = late[0] // 2
+        end, decay = sizes[late].max(), _PLAIN_DECAY ** (late[0] - middle)
+        if late[0] - middle >= _PLAIN_SPAN and end < decay * sizes[middle:].max():
+            doubt = _PLAIN_TAIL * end
+        elif last < late[-1]:
+            doubt = _TAIL_DOUBT * end
+        else:
+            return True
+        doubt += max(_ROUNDING_DOUBT, self.effort.accuracy) * sizes.max() + self.effort.floor
+        return not abs(value - terms.sum()) > doubt
+
+
+def _without_noise(series: np.ndarray) -> np.ndarray:
+    """The series with zeros for the terms that are rounding error, whose ratios mean nothing."""
+    places = np.flatnonzero(series)
+    if len(places) < 2:
+        return series
+    logs, drop = np.log(np.abs(series[places])), -math.log(_CLIFF)
+    # At either end, noise is all that lies beyond a cliff.
+    rises = np.flatnonzero(logs[1:] - np.maximum.accumulate(logs)[:-1] > drop)
+    falls = np.flatnonzero(logs[:-1] - np.maximum.accumulate(logs[::-1])[::-1][1:] > drop)
+    kept = np.zeros(len(places), dtype=bool)
+    kept[rises.max(initial=-1) + 1 : falls.min(initial=len(places)) + 1] = True
+    # In between, it lies far below the line that joins a term on each side.
+    middle, reach = np.arange(len(places)), np.arange(1, _NEIGHBOURS + 1)
+    left = np.maximum(middle - reach[:, np.newaxis, np.newaxis], 0)
+    right = np.minimum(middle + reach[:, np.newaxis], len(places) - 1)
+    share = (places - places[left]) / (places[right] - places[left])
+    line = logs[left] + share * (logs[right] - logs[left])
+    kept &= (logs >= line + math.log(_NOISE)).all(axis=(0, 1))
+    pattern = np.zeros_like(series)
+    pattern[places[kept]] = series[places[kept]]
+    return pattern
 
 
 def _polynomial(series: np.ndarray, t: float, derivative: int) -> complex:
