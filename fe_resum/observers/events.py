@@ -6,17 +6,15 @@ from itertools import pairwise
 from mpi4py import MPI
 
 import numpy as np
-from scipy.optimize import brentq, minimize_scalar
+from scipy.optimize import brentq
 
 from fe_resum.errors import OptionError
-from fe_resum.numerics.chebyshev import FINE, PROBES, interpolated
 from fe_resum.numerics.rounding import time_resolution
 from fe_resum.observers.functional import Functional, Quantity
+from fe_resum.observers.sampling import Piece, Sampler
 
-# An event that has just fired is not found again this near the start of a step.
+# An event that has just fired is not found again this near the start of the next piece.
 _DEAD_ZONE = 1e-6
-_INTERPOLANT_DOUBT = 0.25  # of the probes' range; a turn this near zero may hide two crossings
-_GRAZING = 1e-3  # this near, the exact place of the turn decides whether it crosses
 _NUDGE_GROWTH = 4  # the root is nudged past the crossing; growing nudges soon outrun rounding
 
 
@@ -52,12 +50,12 @@ class Event:
         self.terminal = callback is None if terminal is None else terminal
         self.times: list[float] = []
 
-    def _level(self, comm: MPI.Comm) -> float:
-        """The functional less the value, identical on every rank."""
+    def _measure(self, comm: MPI.Comm) -> float:
+        """The functional, identical on every rank."""
         measured = self._functional(comm)
         if measured.size != 1:
             raise OptionError(f"An event's functional must be one number, not {measured}.")
-        return measured.item() - self.value
+        return measured.item()
 
 
 def first_crossings(
@@ -67,6 +65,7 @@ def first_crossings(
     end: float,
     comm: MPI.Comm,
     last_seen: dict[Event, tuple[float, float]],
+    sampler: Sampler,
 ) -> tuple[float, list[Event]]:
     """The time of the first crossing in a step and its events, or the step's end and none.
 
@@ -75,35 +74,40 @@ def first_crossings(
     """
     if not events:
         return end, []
-    times = np.append(start + (end - start) * PROBES[:-1], end)
+    targets = np.array([event.value for event in events])
 
-    def levels(time: float, chosen: Sequence[Event]) -> list[float]:
+    def measure(time: float, chosen: Sequence[Event] = events) -> np.ndarray:
         show(time)
-        return [event._level(comm) for event in chosen]
+        return np.array([event._measure(comm) for event in chosen])
 
-    probed = np.array([levels(time, events) for time in times])
-    found = {}
-    for event, values in zip(events, probed.T, strict=True):
+    def matters(low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        return (low <= targets) & (targets <= high)
 
-        def level(time: float, event: Event = event) -> float:
-            return levels(time, [event])[0]
+    for piece in sampler.pieces(measure, start, end, matters):
+        found = {}
+        for entry, event in enumerate(events):
 
-        time, before = last_seen.pop(event, (np.nan, 0.0))
-        if time == start and _crosses(before - event.value, values[0], event.direction):
-            found[event] = start
-            continue
-        own_times = times.copy()
-        if event.times[-1:] == [start]:
-            own_times[0] += _DEAD_ZONE * (end - start)
-            values[0] = level(own_times[0])
-        found[event] = _crossing(level, own_times, values, event.direction)
-    first = min(found.values())
-    for event, value in zip(events, probed[-1], strict=True):
-        if first >= end and found[event] > end:
-            last_seen[event] = end, value + event.value
-    if first == np.inf:
-        return end, []
-    return first, [event for event, time in found.items() if time == first]
+            def level(time: float, event: Event = event) -> float:
+                return measure(time, [event])[0] - event.value
+
+            time, before = last_seen.pop(event, (np.nan, 0.0))
+            after = piece.values[0, entry]
+            if time == start and _crosses(
+                before - event.value, after - event.value, event.direction
+            ):
+                found[event] = start
+            else:
+                found[event] = _crossing(
+                    level, _levels(level, piece, entry, event), event.direction
+                )
+        first = min(found.values())
+        if piece.times[-1] == end <= first:
+            for event, value in zip(events, piece.values[-1], strict=True):
+                if found[event] > end:
+                    last_seen[event] = end, value
+        if first < np.inf:
+            return first, [event for event, time in found.items() if time == first]
+    return end, []
 
 
 def _crosses(before: float, after: float, direction: int) -> bool:
@@ -111,32 +115,39 @@ def _crosses(before: float, after: float, direction: int) -> bool:
     return bool(side and side * after <= 0 and side * direction <= 0)
 
 
-def _crossing(
-    level: Callable[[float], float], times: np.ndarray, values: np.ndarray, direction: int
-) -> float:
-    # A peak between two probes may cross twice, so look where the interpolant turns near zero.
-    curve = interpolated(values)
-    turns = np.flatnonzero(np.diff(curve[:-1]) * np.diff(curve[1:]) < 0) + 1
-    turns = turns[np.abs(curve[turns]) < _INTERPOLANT_DOUBT * np.ptp(values)]
-    known = dict(zip(times, values, strict=True))
-    spacing = (times[-1] - times[0]) * (FINE[1] - FINE[0])
-    for turn in turns:
-        time, side = times[0] + (times[-1] - times[0]) * FINE[turn], np.sign(curve[turn])
-        if abs(curve[turn]) < _GRAZING * np.ptp(values):
-            time += (
-                spacing
-                * minimize_scalar(
-                    lambda shift, time=time, side=side: side * level(time + spacing * shift),
-                    bounds=(-1, 1),
-                ).x
-            )
-        known[time] = level(time)
-    ordered = sorted(known)
-    for before, after in pairwise(ordered):
+def _levels(
+    level: Callable[[float], float], piece: Piece, entry: int, event: Event
+) -> dict[float, float]:
+    """The functional less its value, at times that have at most one crossing between them."""
+    times, values = piece.times.copy(), piece.values[:, entry] - event.value
+    if event.times[-1:] == [times[0]]:
+        times[0] += _DEAD_ZONE * (times[-1] - times[0])
+        values[0] = level(times[0])
+    chosen = [0, -1] if piece.is_noise[entry] else slice(None)
+    known = dict(zip(times[chosen], values[chosen], strict=True))
+    # A turn between two probes may cross twice.
+    for turn in piece.turns(entry, event.value, event.value):
+        beyond = turn.side * (turn.value - event.value)
+        if beyond >= -piece.doubt[entry]:
+            time = turn.time if beyond > piece.doubt[entry] else turn.sharpened(level)
+            if time > times[0]:
+                known[time] = level(time)
+    return known
+
+
+def _crossing(level: Callable[[float], float], known: dict[float, float], direction: int) -> float:
+    for before, after in pairwise(sorted(known)):
         if _crosses(known[before], known[after], direction):
             side = np.sign(known[before])
             resolution = time_resolution(max(abs(before), abs(after)))
-            root = brentq(level, before, after, xtol=resolution, disp=False)
+            # A noisy functional might not give the same signs again.
+            root = brentq(
+                lambda time: known[time] if time in known else level(time),
+                before,
+                after,
+                xtol=resolution,
+                disp=False,
+            )
             while root < after and side * level(root) > 0:
                 root, resolution = min(root + resolution, after), _NUDGE_GROWTH * resolution
             return float(root)

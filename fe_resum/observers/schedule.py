@@ -7,6 +7,7 @@ from mpi4py import MPI
 from fe_resum.control.method import Segment
 from fe_resum.errors import OptionError
 from fe_resum.observers.events import Event, first_crossings
+from fe_resum.observers.sampling import Sampler
 from fe_resum.observers.steady_state import SteadyState
 from fe_resum.parallel import raised_together
 
@@ -19,6 +20,7 @@ class EventSchedule:
     def __init__(self, comm: MPI.Comm) -> None:
         self._comm = comm
         self._restarts = 0
+        self._sampler = Sampler()
         self._last_seen: dict[Event, tuple[float, float]] = {}
         # An event stays due if the user leaves the loop at its crossing.
         self._due: dict[Trigger, float] = {}
@@ -44,7 +46,7 @@ class EventSchedule:
             self._restarts, self._last_seen = restarts, {}
         crossings = [event for event in events if isinstance(event, Event)]
         stop, crossed = first_crossings(
-            crossings, show, start, segment.t_end, self._comm, self._last_seen
+            crossings, show, start, segment.t_end, self._comm, self._last_seen, self._sampler
         )
         fired: list[Trigger] = [*crossed]
         for steady in (event for event in events if isinstance(event, SteadyState)):
