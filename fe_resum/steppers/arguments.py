@@ -29,7 +29,7 @@ def check_not_passed(now: float, goal: float) -> None:
     if not reached(goal, now):
         raise OptionError(
             f"Cannot step back from t = {now} to {goal}. Give a later time, or set t.value and "
-            "the state to start again."
+            "the state to start again. If another stepper has moved t, set t.value back first."
         )
 
 

@@ -100,7 +100,7 @@ class Driver:
     def load(self, path: str | os.PathLike[str]) -> None:
         """Reads the time and the state from a checkpoint written on any number of ranks."""
         scalars = read_checkpoint(path, self._checkpointed(), required=("time",))
-        self._t.value = scalars["time"]
+        self._stage.set_loaded_time(scalars["time"])
         self._stage.hooks.after_load(scalars)
 
     def _checkpointed(self) -> dict[str, fem.Function]:
@@ -116,7 +116,7 @@ class Driver:
     ) -> Iterator[Step | float]:
         check_events(events)
         loop, stage = self._loop, self._stage
-        if self._resume(events):
+        if self._resume(end, events):
             return
         check_not_passed(loop.time, end)
         if reached(loop.time, end) and not times:
@@ -130,17 +130,17 @@ class Driver:
                 yield times.popleft()
             else:
                 segment = self._advance(end, events, probed=bool(events) or on_step is not None)
-                stopped = yield from self._follow(segment, events, on_step, times)
+                stopped = yield from self._follow(segment, end, events, on_step, times)
                 stage.hooks.after_step()
                 if stopped:
                     return
-            if self._resume(events):
+            if self._resume(end, events):
                 return
 
-    def _resume(self, events: Sequence[Trigger]) -> bool:
+    def _resume(self, end: float, events: Sequence[Trigger]) -> bool:
         """Goes on from what `u` and `t` hold; returns whether an event still due ends the run."""
         stopped = self._schedule.fire(events, self._stage.time)
-        self._stage.resume()
+        self._stage.resume(end)
         return stopped
 
     def _advance(self, end: float, events: Sequence[Trigger], *, probed: bool) -> Segment:
@@ -158,6 +158,7 @@ class Driver:
     def _follow(
         self,
         segment: Segment,
+        end: float,
         events: Sequence[Trigger],
         on_step: StepCallback | None,
         times: deque[float],
@@ -168,7 +169,7 @@ class Driver:
         restarts, start = stage.restarts, segment.t_start
 
         def undisturbed() -> bool:
-            stage.take_up_changes()
+            stage.take_up_changes(end)
             # A call to the stepper from the loop's body moves it on, too.
             return stage.restarts == restarts and self._loop.time == segment.t_end
 

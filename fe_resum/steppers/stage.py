@@ -1,5 +1,6 @@
 """Keeps the user's objects and the time loop in step with each other."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -11,6 +12,7 @@ from fe_resum.control.continuation import Continuation
 from fe_resum.control.method import Segment
 from fe_resum.steppers.arguments import agreed
 from fe_resum.steppers.hooks import Hooks
+from fe_resum.steppers.timekeeper import Timekeeper
 from fe_resum.systems.form_system import FormSystem
 
 
@@ -30,6 +32,7 @@ class Stage:
         self._watch = Watch(layout.mesh, [*self._shown, *system.data])
         self.hooks = Hooks()
         self.time = agreed(layout.comm, t.value, "t")
+        self._keeper = Timekeeper(layout.comm, t, self.time)
         self.restarts = 0
         self._restart()
 
@@ -42,7 +45,13 @@ class Stage:
         self.hooks.on_show(time, state, segment)
         self._layout.write(state)
         self._t.value = self.time = time
+        self._keeper.shown(time, by_step=segment is not None)
         self._watch.accept(self._shown)
+
+    def set_loaded_time(self, time: float) -> None:
+        """Puts a checkpoint's time into `t`."""
+        self._t.value = time
+        self._keeper.loaded(time)
 
     def show_within(self, segment: Segment, time: float) -> None:
         """Puts a step's state at a time into the user's objects."""
@@ -50,21 +59,24 @@ class Stage:
             time, segment.end_state if time == segment.t_end else segment.state(time), segment
         )
 
-    def take_up_changes(self) -> None:
-        """Restarts the loop from the user's objects, if any of them has changed."""
-        if not self._watch.changes():
+    def take_up_changes(self, end: float = math.inf) -> None:
+        """Restarts the loop, which is headed for `end`, if the user has changed anything."""
+        changes = self._watch.changes()
+        now = agreed(self._layout.comm, self._t.value, "t") if changes else self.time
+        has_new_state = not changes.items.isdisjoint(self._layout.functions)
+        self._keeper.take_up(now, end, has_new_state=has_new_state)
+        if not changes:
             return
         self.hooks.before_update()
-        changes = self._watch.changes()
-        self.time = agreed(self._layout.comm, self._t.value, "t")
+        changes, self.time = self._watch.changes(), now
         self._watch.distrust(changes)  # a failed update leaves the system half changed
         self._system.update(changes, self.time)
         self._watch.accept()
         self._restart()
 
-    def resume(self) -> None:
+    def resume(self, end: float) -> None:
         """Has the loop go on from what the user's objects hold, even inside its last step."""
-        self.take_up_changes()
+        self.take_up_changes(end)
         if self.time != self._loop.time:
             self._restart()
 
