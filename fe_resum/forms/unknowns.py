@@ -97,7 +97,10 @@ class Unknowns:
         return total
 
     def _refuse_jumps(self, operand: Expr, written: Expr) -> None:
-        """The derivative of a jump is an impulse, which the chain rule would silently drop."""
+        """The derivative of a jump is an impulse, which the chain rule would silently drop.
+
+        Branches in the time that may meet are judged during the run, by `JumpGuard`.
+        """
         for node in unique_pre_traversal(operand):
             if isinstance(node, Conditional):
                 condition, *branches = node.ufl_operands

@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 from dolfinx import fem
 
+from fe_resum.assembly.jumps import JumpGuard
 from fe_resum.control.continuation import Continuation
 from fe_resum.control.implicit import ImplicitEquations
 from fe_resum.control.method import Segment
@@ -48,6 +49,7 @@ class Driver:
         self._u, self._comm = system.layout.functions[0], system.layout.comm
         LoneFailureGuard.install(self._comm)
         start = agreed(self._comm, t.value, "t")
+        self._jumps = JumpGuard(system.form, self._u, t, system.clock)
         method = started_method(
             system, equations or partial(FormEquations, system), settings, start
         )
@@ -151,6 +153,7 @@ class Driver:
             if self.stats.steps and hooks.advice:
                 failure.args = (f"{failure} {hooks.advice}",)
             raise
+        self._jumps.check(segment.t_start, segment.t_end, segment.tolerance.rtol)
         if (amended := hooks.amended(segment)) is not segment:
             self._loop.restart(amended.t_end, amended.end_state)
         return amended
