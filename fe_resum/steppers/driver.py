@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 from dolfinx import fem
 
+from fe_resum.assembly.jumps import JumpGuard
 from fe_resum.control.continuation import Continuation
 from fe_resum.control.implicit import ImplicitEquations
 from fe_resum.control.method import Segment
@@ -48,6 +49,7 @@ class Driver:
         self._u, self._comm = system.layout.functions[0], system.layout.comm
         LoneFailureGuard.install(self._comm)
         start = agreed(self._comm, t.value, "t")
+        self._jumps = JumpGuard(system.form, self._u, t, system.clock)
         method = started_method(
             system, equations or partial(FormEquations, system), settings, start
         )
@@ -100,7 +102,7 @@ class Driver:
     def load(self, path: str | os.PathLike[str]) -> None:
         """Reads the time and the state from a checkpoint written on any number of ranks."""
         scalars = read_checkpoint(path, self._checkpointed(), required=("time",))
-        self._t.value = scalars["time"]
+        self._stage.set_loaded_time(scalars["time"])
         self._stage.hooks.after_load(scalars)
 
     def _checkpointed(self) -> dict[str, fem.Function]:
@@ -116,7 +118,7 @@ class Driver:
     ) -> Iterator[Step | float]:
         check_events(events)
         loop, stage = self._loop, self._stage
-        if self._resume(events):
+        if self._resume(end, events):
             return
         check_not_passed(loop.time, end)
         if reached(loop.time, end) and not times:
@@ -130,17 +132,17 @@ class Driver:
                 yield times.popleft()
             else:
                 segment = self._advance(end, events, probed=bool(events) or on_step is not None)
-                stopped = yield from self._follow(segment, events, on_step, times)
+                stopped = yield from self._follow(segment, end, events, on_step, times)
                 stage.hooks.after_step()
                 if stopped:
                     return
-            if self._resume(events):
+            if self._resume(end, events):
                 return
 
-    def _resume(self, events: Sequence[Trigger]) -> bool:
+    def _resume(self, end: float, events: Sequence[Trigger]) -> bool:
         """Goes on from what `u` and `t` hold; returns whether an event still due ends the run."""
         stopped = self._schedule.fire(events, self._stage.time)
-        self._stage.resume()
+        self._stage.resume(end)
         return stopped
 
     def _advance(self, end: float, events: Sequence[Trigger], *, probed: bool) -> Segment:
@@ -151,6 +153,7 @@ class Driver:
             if self.stats.steps and hooks.advice:
                 failure.args = (f"{failure} {hooks.advice}",)
             raise
+        self._jumps.check(segment.t_start, segment.t_end, segment.tolerance.rtol)
         if (amended := hooks.amended(segment)) is not segment:
             self._loop.restart(amended.t_end, amended.end_state)
         return amended
@@ -158,6 +161,7 @@ class Driver:
     def _follow(
         self,
         segment: Segment,
+        end: float,
         events: Sequence[Trigger],
         on_step: StepCallback | None,
         times: deque[float],
@@ -168,7 +172,7 @@ class Driver:
         restarts, start = stage.restarts, segment.t_start
 
         def undisturbed() -> bool:
-            stage.take_up_changes()
+            stage.take_up_changes(end)
             # A call to the stepper from the loop's body moves it on, too.
             return stage.restarts == restarts and self._loop.time == segment.t_end
 
