@@ -12,7 +12,7 @@ AIM = 0.35
 # Greater growth extrapolates the history too far, and less is not worth a factor.
 _GREATEST_GROWTH, _LEAST_GROWTH = 10.0, 1.3
 # The step grows once the steps lost by waiting have cost this fraction of a factorisation.
-_PATIENCE = 0.3
+_PATIENCE = 0.2
 # A step that has grown and then been rejected doubles that fraction, up to this factor.
 _GREATEST_CAUTION = 8.0
 # The greatest error of this many steps counts, since one may be small by chance.
