@@ -154,6 +154,7 @@ class Driver:
                 failure.args = (f"{failure} {hooks.advice}",)
             raise
         self._jumps.check(segment.t_start, segment.t_end, segment.tolerance.rtol)
+        hooks.review(segment, is_last=reached(segment.t_end, end))
         if (amended := hooks.amended(segment)) is not segment:
             self._loop.restart(amended.t_end, amended.end_state)
         return amended

@@ -21,6 +21,9 @@ class Hooks:
     def after_restart(self) -> None:
         """The run goes on from what the user's objects hold."""
 
+    def review(self, segment: Segment, *, is_last: bool) -> None:
+        """A step has been accepted, which may be the call's last."""
+
     def amended(self, segment: Segment) -> Segment:
         """The step to show. If it is another, the run goes on from its end state."""
         return segment

@@ -32,6 +32,9 @@ class FlowHooks(Hooks):
     def after_restart(self) -> None:
         self.acceleration = None
 
+    def review(self, segment: Segment, *, is_last: bool) -> None:
+        self._system.review(segment, is_last=is_last)
+
     def on_show(self, time: float, state: np.ndarray, segment: Segment | None) -> None:
         if segment is None or segment.vectors is None:
             pressure, self.acceleration = self._system.observe(time, state)

@@ -12,7 +12,6 @@ import ufl
 from dolfinx import fem
 
 from fe_resum.assembly.boundary_values import Conditions
-from fe_resum.control.method import Segment
 from fe_resum.errors import MeshError, OptionError
 from fe_resum.forms.expressions import Given
 from fe_resum.forms.refusals import check_form
@@ -29,8 +28,7 @@ from fe_resum.models.flow.hooks import FlowHooks
 from fe_resum.models.flow.momentum import Momentum
 from fe_resum.models.flow.projections import DarcyProjection, may_need_definite_matrices
 from fe_resum.models.flow.system import FlowSystem
-from fe_resum.observers.schedule import Trigger
-from fe_resum.steppers.arguments import check_state, reached
+from fe_resum.steppers.arguments import check_state
 from fe_resum.steppers.driver import Driver
 from fe_resum.steppers.options import Options, checked_settings
 
@@ -121,11 +119,6 @@ class NavierStokes(Driver):
             self.solve(float(self._t.value))
         assert self._hooks.acceleration is not None
         return self._forces[key](self._hooks.acceleration)
-
-    def _advance(self, end: float, events: Sequence[Trigger], *, probed: bool) -> Segment:
-        segment = super()._advance(end, events, probed=probed)
-        self._system.review(segment, is_last=reached(segment.t_end, end))
-        return segment
 
 
 def _check_spaces(u: fem.Function, p: fem.Function) -> None:
