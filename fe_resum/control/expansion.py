@@ -18,6 +18,7 @@ class Expansion:
         blind: Whether the estimate saw nothing, so that only residuals can vouch for the step.
         unlimited: Whether the estimate set no limit, as for a polynomial.
         terms: The Taylor terms.
+        share: That of the point it is about, which `tolerance` allows for.
     """
 
     start: float
@@ -28,6 +29,7 @@ class Expansion:
     valid_until: float
     blind: bool = False
     unlimited: bool = False
+    share: float = 1.0
 
     @property
     def order(self) -> int:
@@ -48,6 +50,7 @@ class Point:
         sizes: Norm of the state in each field.
         speeds: Norm of the rate in each field.
         defect: Norm of the sum's derivative less the rate, over the allowed error.
+        share: See `System.error_share`.
     """
 
     time: float
@@ -56,6 +59,7 @@ class Point:
     sizes: np.ndarray
     speeds: np.ndarray
     defect: float = 0.0
+    share: float = 1.0
 
     @property
     def finite(self) -> bool:

@@ -43,9 +43,9 @@ class ResidualCheck:
         with np.errstate(over="ignore", invalid="ignore"):
             rate = self._system.rate(time, state)
         tolerance = self._system.tolerance(state)
-        return self._noted(
-            Point(time, state, rate, *tolerance.norm(np.array([state, rate])))
-        ), tolerance
+        sizes, speeds = tolerance.norm(np.array([state, rate]))
+        share = self._system.error_share(tolerance.rtol)
+        return self._noted(Point(time, state, rate, sizes, speeds, share=share)), tolerance
 
     def at(self, expansion: Expansion, time: float) -> Point:
         """The point that the sum reaches at a time."""
@@ -58,8 +58,9 @@ class ResidualCheck:
         if self._system.algebraic is not None:
             slope[self._system.algebraic] = 0
         sizes, speeds, defects = expansion.tolerance.norm(np.array([state, rate, slope]))
-        defect = float(expansion.tolerance.excess(defects, sizes))
-        return self._noted(Point(time, state, rate, sizes, speeds, defect))
+        share = self._system.error_share(expansion.tolerance.rtol / expansion.share)
+        defect = float(expansion.tolerance.excess(defects, sizes)) * max(expansion.share / share, 1)
+        return self._noted(Point(time, state, rate, sizes, speeds, defect, share))
 
     def mismatch(self, expansion: Expansion, point: Point) -> float:
         """The sum's error, over the allowed one, in the entries that no residual speaks for."""

@@ -40,6 +40,10 @@ class System(ABC):
     def terms(self, point: Point, unit: float, order: int) -> np.ndarray:
         """A new array of the terms in `s` of `y(point.time + unit * s)`."""
 
+    def error_share(self, rtol: float) -> float:
+        """The part of the tolerance that is left where `rate` was last called, as errors grow."""
+        return 1.0
+
     def enter(self, time: float, state: np.ndarray) -> bool:
         """Fixes what is held over a step from here; returns whether that changes `f`."""
         return False

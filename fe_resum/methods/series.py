@@ -56,7 +56,9 @@ class SeriesMethod:
         expansion, self._unfinished, self._controlled = self._unfinished, None, None
         if expansion is None or expansion.valid_until < goal.stop or goal.share < 1:
             del expansion  # its terms are most of the memory
-            expansion = self._expander(before, tolerance.scaled(goal.share), goal.stop - time)
+            allowed = tolerance.scaled(goal.share * before.share)
+            expansion = self._expander(before, allowed, goal.stop - time)
+            expansion.share = before.share
         if self._options.fixed_step is not None:
             end = self._check.before_features(expansion, time, self._system.next_switch(goal.stop))
             after = self._fixed_end(expansion, before, end)

@@ -185,6 +185,10 @@ class FormSystem(System):
     def tolerance(self, state: np.ndarray) -> Tolerance:
         return self._tolerance(state)
 
+    def error_share(self, rtol: float) -> float:
+        capacity = self.inverse.capacity if isinstance(self.inverse, FormInverse) else None
+        return 1.0 if capacity is None else capacity.share(rtol)
+
     def enter(self, time: float, state: np.ndarray) -> bool:
         switched = self.clock.enter(time)
         self.revision += switched

@@ -18,6 +18,7 @@ from fe_resum.linalg.null_space import FluxBalance, FreeConstant
 from fe_resum.linalg.solver import LinearSolver, SolverSettings
 from fe_resum.numerics.rounding import SOLVE
 from fe_resum.parallel import on_any_rank
+from fe_resum.systems.capacity import CapacityGain
 
 # Row sums this small beside the rows' entries are zero but for the rounding of an assembly.
 _NULL_LEVEL = 1e-10
@@ -52,7 +53,11 @@ class Inverse(Protocol):
 
 
 class FormInverse:
-    """One matrix for all fields: the mass matrix, bordered by any multipliers."""
+    """One matrix for all fields: the mass matrix, bordered by any multipliers.
+
+    Attributes:
+        capacity: Follows a first-order mass term that varies, from the first factorisation on.
+    """
 
     def __init__(
         self,
@@ -72,6 +77,7 @@ class FormInverse:
         self._values = [f.x.array[:size] for f in clock.scalariser.unknowns.derivatives]
         self._free_constants: list[tuple[FreeConstant, np.ndarray]] | None = None
         self._factorised: Matrix | None = None
+        self.capacity: CapacityGain | None = None
         self.solve_work = self.factorisation_work = 0.0
 
     @property
@@ -98,6 +104,10 @@ class FormInverse:
             matrix = matrix.with_identity_at(constant.pinned)
         if self._factorised is not None and matrix.petsc.equal(self._factorised.petsc):
             return
+        if self._structure.matrix_varies and max(self._structure.orders.values()) == 1:
+            if self.capacity is None:
+                self.capacity = CapacityGain(self._jacobians.constant_diagonal(1), self._comm)
+            self.capacity.observe(matrix.petsc.getDiagonal().array * (self._orders == 1) * ~fixed)
         plain = not self._constraints and min(self._structure.orders.values()) > 0
         self._solver = LinearSolver(matrix, "mass" if plain else "general", self._settings)
         self.solve_work = self._solver.solve_work
