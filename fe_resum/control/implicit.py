@@ -82,6 +82,9 @@ class ImplicitEquations(Protocol):
     def residual(self, time: float, vector: np.ndarray, rate: np.ndarray) -> np.ndarray:
         """`F`, for `Pencil.solve`."""
 
+    def conserves(self, time: float, vector: np.ndarray, tolerance: Tolerance) -> bool:
+        """Whether a vector's state accounts for any conserved quantities that it also holds."""
+
     def pencil(self, time: float, vector: np.ndarray, rate: np.ndarray) -> Pencil:
         """The derivatives of `F`."""
 

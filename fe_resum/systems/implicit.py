@@ -14,6 +14,7 @@ from fe_resum.forms.conserved import split_conserved
 from fe_resum.forms.time_orders import Piece
 from fe_resum.jets.graph import ancestry
 from fe_resum.numerics.norm import Norm, Tolerance
+from fe_resum.numerics.rounding import LONG_SUM
 from fe_resum.parallel import greatest, on_any_rank
 from fe_resum.systems.capacity import CapacityGain
 from fe_resum.systems.form_system import FormSystem
@@ -24,6 +25,8 @@ _LIMITED_DOMAINS = {"log", "power", "asin", "acos"}
 # The errors of a field without a time derivative do not add up, so it may use this much of the
 # tolerance in every step.
 _FOLLOWING_SHARE = 0.3
+# Rounding a state changes its conserved quantities by up to this, times their derivative.
+_CONSERVED_ROUNDING = 10 * LONG_SUM
 
 
 class FormEquations:
@@ -43,6 +46,7 @@ class FormEquations:
         conserved, rest = split_conserved(structure)
         self._conserved = self._terms_of(conserved) if conserved else None
         self._own_terms = [self._conserved, self._terms_of(rest)] if self._conserved else []
+        self._conserved_peaks = self._conserved_slopes = np.zeros(1)
         self._rest = self._own_terms[1:] or [
             group.pointwise for group in system.groups if not group.lag
         ]
@@ -142,6 +146,26 @@ class FormEquations:
         self._stats.right_hand_side_time += perf_counter() - started
         return residual
 
+    def conserves(self, time: float, vector: np.ndarray, tolerance: Tolerance) -> bool:
+        # In a melting range, an error within the tolerance of `u` can be all the latent heat.
+        if self._conserved is None:
+            return True
+        layout, state = self._layout, self.state(vector)
+        self._load(time, state, np.zeros_like(state))
+        held, integrals = vector[layout.length :], np.zeros((3, layout.length))
+        integrals[:, : layout.size] = (
+            held,
+            held - self._conserved_values(),
+            self._conserved_slopes * state[: layout.size],
+        )
+        # An integral over the square of its entry's scale is about the integrand.
+        densities = np.divide(integrals, self._norm.scales**2, where=integrals != 0, out=integrals)
+        sizes, mismatch, steepest, fields = self._norm(np.vstack([densities, state]))
+        self._conserved_peaks = peaks = np.maximum(self._conserved_peaks, sizes)
+        allowed = tolerance.allowed(fields)
+        relative = _FOLLOWING_SHARE * allowed / np.maximum(fields, allowed)
+        return bool((mismatch <= relative * peaks + _CONSERVED_ROUNDING * steepest).all())
+
     def pencil(self, time: float, vector: np.ndarray, rate: np.ndarray) -> Pencil:
         started = perf_counter()
         # Past a switch, the forms that DOLFINx assembles must keep to the branch before it.
@@ -153,6 +177,8 @@ class FormEquations:
         pencil = self._linearised()
         if self._capacity is not None:
             self._capacity.observe(pencil.diagonals()[1])
+        if self._conserved is not None:
+            self._conserved_slopes = pencil.conserved_diagonal()
         self._stats.factorization_time += perf_counter() - started
         return pencil
 
@@ -160,7 +186,7 @@ class FormEquations:
         pass
 
     def release(self) -> None:
-        pass
+        self._conserved_peaks = np.zeros(1)
 
     def _update(self, changes: Changes) -> None:
         self._loaded_terms = None

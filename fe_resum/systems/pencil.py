@@ -44,9 +44,14 @@ class FormPencil:
 
     def fastest_rate(self) -> float:
         diagonals = self.diagonals()
-        if (conserved := self._derivatives.conserved) is not None:
-            diagonals[1] = diagonals.get(1, 0.0) + conserved[self._pattern.diagonal]
+        if self._derivatives.conserved is not None:
+            diagonals[1] = diagonals.get(1, 0.0) + self.conserved_diagonal()
         return fastest_rate(diagonals, self._layout)
+
+    def conserved_diagonal(self) -> np.ndarray:
+        """That of the derivative of the conserved quantities."""
+        assert self._derivatives.conserved is not None
+        return self._derivatives.conserved[self._pattern.diagonal]
 
     def diagonals(self) -> dict[int, np.ndarray]:
         """Those of the derivatives by each time derivative, without the conserved quantities."""

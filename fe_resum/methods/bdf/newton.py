@@ -68,7 +68,7 @@ class Newton:
         self.noise: np.ndarray | float = 0.0
         self.work = self.fastest_rate = 0.0
         self._shift = self._wasted = self._noise_shift = 0.0
-        self._noise_age = 0
+        self._noise_age, self._is_hopeless = 0, False
         # By how much the rate of convergence worsens in each step.
         self._drift, self._age, self._measured_at = math.nan, 0, 0
         self.iteration_work = self.factorisation_work = 0.0
@@ -149,11 +149,16 @@ class Newton:
             allowed = equations.allowed(tolerance, sizes, step_share(tolerance.rtol))
             scale = ErrorScale(allowed, self.noise)
             hopeless = math.inf if attempt or leaping else _HOPELESS * (history.order + 1)
-            if self._converges(
+            if not self._converges(
                 iterate, scale, hopeless, wary=wary or leaping or attempt > 0, rough=rough
             ):
+                continue
+            vector = predicted + iterate.correction
+            if self._is_hopeless or equations.conserves(time, vector, tolerance):
                 self._age += 1
                 return iterate.correction, scale
+            iterate.vector, iterate.rate = vector, iterate.rate + (vector - iterate.vector) / shift
+            iterate.residual = equations.residual(time, vector, iterate.rate)
         return None
 
     def _converges(
@@ -170,7 +175,8 @@ class Newton:
             math.nan if wary else self._expected_contraction(),
         )
         iterate.correction -= update
-        if not size or size > hopeless or _remainder(size, contraction) <= goal:
+        self._is_hopeless = size > hopeless
+        if not size or self._is_hopeless or _remainder(size, contraction) <= goal:
             return True
         for iteration in range(1, _MOST_ITERATIONS):
             iterate.vector, iterate.rate = (
