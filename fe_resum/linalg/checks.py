@@ -10,6 +10,8 @@ from fe_resum.linalg.matrix import Matrix
 from fe_resum.parallel import greatest, on_any_rank
 
 _FORWARD_ERROR, _BACKWARD_ERROR = 1e-5, 1e-11
+# A singular block returns its entries with errors of their own size, an ill-conditioned one not.
+_SINGULAR_ERROR = 1e-3
 # One round finds the units of fields that are coupled; a second mends what cancellation hid.
 _FITTING_ROUNDS = 2
 # One response passes through zero somewhere, but hardly three in the same place.
@@ -33,7 +35,13 @@ def solves_to_rounding(method: Method, matrix: Matrix) -> bool:
         if isinstance(method, DirectSolver):  # small pivots show in the residual
             allowed = _BACKWARD_ERROR * (matrix.absolute() @ np.abs(known) + np.abs(right_side))
             good &= (np.abs(matrix @ solution - right_side) <= allowed).all()
-    return not on_any_rank(comm, not good)
+        doubtful = not (np.abs(solution - known) <= _FORWARD_ERROR * np.abs(known)).all()
+    if on_any_rank(comm, not good):
+        return False
+    # A field in small units may be singular, and yet err by nothing beside the others.
+    return not on_any_rank(comm, doubtful) or KnownSolution(len(known), comm.rank).comes_back(
+        method, matrix, _SINGULAR_ERROR
+    )
 
 
 class KnownSolution:
