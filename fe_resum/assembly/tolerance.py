@@ -13,17 +13,18 @@ from fe_resum.forms.integrals import prepared_integrals, reference_integrand
 from fe_resum.forms.scalarise import Scalariser, on_reference_cell
 from fe_resum.forms.separation import Factors, factors_of_tests
 from fe_resum.numerics.norm import Norm, Tolerance
-from fe_resum.numerics.rounding import LONG_SUM, SOLVE
+from fe_resum.numerics.rounding import LONG_SUM
 
 # The error stays relative until a field has decayed to this fraction of its greatest size.
 _DECAY = 1e-6
-# A field that should be zero holds the rounding errors of the others: up to this fraction of the
-# largest, after many steps with an ill-conditioned matrix. A tight tolerance lowers the fraction.
+# A state that should be zero holds rounding errors of up to this fraction of its natural size,
+# after many steps with an ill-conditioned matrix. A tight tolerance lowers the fraction.
 _NOISE, _NOISE_IN_TOLERANCES = 1e-11, 1e-3
-# A field this far above that noise is real.
-_CLEAR_OF_NOISE = 10
-# For a state that is zero throughout, which has no size to be relative to.
-_LEAST_ATOL = 1e-40
+# Data in time may lift a field from zero as smoothly as the tail of a pulse does. Nothing then
+# tells its size to come, and each decade that is followed costs steps.
+_ONSET_ATOL = 1e-40
+# The squares of smaller errors would underflow in the norm.
+_UNDERFLOW = 1e-140
 
 
 def dof_weights(space: fem.FunctionSpace, scalariser: Scalariser, test_power: int) -> np.ndarray:
@@ -45,25 +46,38 @@ def dof_weights(space: fem.FunctionSpace, scalariser: Scalariser, test_power: in
 
 
 class FieldTolerance:
-    """The user's tolerance, with an `atol` from the sizes seen so far if none was given."""
+    """The user's tolerance, with an `atol` from the sizes seen so far if none was given.
+
+    Attributes:
+        peaks: The greatest size that each field has had.
+        autonomous: Whether the problem is known to be free of the time.
+    """
 
     def __init__(self, norm: Norm, options: StepOptions) -> None:
         self._norm, self._rtol, self._atol = norm, options.rtol, options.atol
+        self.autonomous = False
         self.forget()
 
     def forget(self) -> None:
         """Starts afresh, for a new state."""
-        self._peaks = np.zeros(len(self._norm.fields))
+        self.peaks = np.zeros(len(self._norm.fields))
+        self._least: np.ndarray | None = None
 
     def __call__(self, state: np.ndarray, natural_size: float = 0.0) -> Tolerance:
         """The tolerance for a step from a state of at least `natural_size`. Collective."""
         if self._atol is not None:
             return Tolerance(self._norm, self._rtol, self._atol)
         sizes = np.maximum(self._norm(state), natural_size)
-        self._peaks = np.maximum(self._peaks, np.where(np.isfinite(sizes), sizes, 0.0))
-        decayed = max(_DECAY * self._rtol, LONG_SUM) * self._peaks
-        largest = self._peaks.max()
-        noise = min(_NOISE_IN_TOLERANCES * self._rtol, _NOISE) * min(largest, 1.0)
-        floor = np.where(self._peaks > max(_CLEAR_OF_NOISE * noise, SOLVE * largest), 0.0, noise)
-        floor = np.maximum(floor, noise if natural_size else _LEAST_ATOL)
-        return Tolerance(self._norm, self._rtol, np.maximum(decayed, floor))
+        self.peaks = np.maximum(self.peaks, np.where(np.isfinite(sizes), sizes, 0.0))
+        fraction = max(_DECAY * self._rtol, LONG_SUM)
+        if natural_size:
+            fraction = max(fraction, min(_NOISE_IN_TOLERANCES * self._rtol, _NOISE))
+        if self._least is None:
+            self._least = np.where(self.autonomous | (sizes > 0), _UNDERFLOW, _ONSET_ATOL)
+        self._latest = np.maximum(fraction * self.peaks, self._least)
+        return Tolerance(self._norm, self._rtol, self._latest)
+
+    def above(self, noise: np.ndarray, rtol: float) -> Tolerance:
+        """The latest default tolerance scaled to `rtol`, but not below each field's noise."""
+        atol = self._latest * (rtol / self._rtol)
+        return Tolerance(self._norm, rtol, np.maximum(atol, noise))

@@ -2,6 +2,7 @@
 
 import math
 from time import perf_counter
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
@@ -32,6 +33,20 @@ _LEAST_PLAIN_FRACTION = 1e-12
 _HIDDEN_GROWTH = 1e3
 
 
+@runtime_checkable
+class NoisySystem(Protocol):
+    """A system in which a field may be the rounding error of the others."""
+
+    @property
+    def has_noise(self) -> bool:
+        """Whether `above_noise` is to be asked."""
+
+    def above_noise(
+        self, tolerance: Tolerance, time: float, state: np.ndarray, duration: float
+    ) -> tuple[Tolerance, np.ndarray]:
+        """The tolerance raised to each field's noise over `duration`, and the noise. Collective."""
+
+
 class SeriesExpander:
     """Sums the Taylor series, in a unit of time that follows the steps."""
 
@@ -39,6 +54,7 @@ class SeriesExpander:
         self, system: System, summation: Summation, options: StepOptions, stats: Statistics
     ) -> None:
         self._system = system
+        self._noisy = system if isinstance(system, NoisySystem) and system.has_noise else None
         self._summation = summation
         self._options = options
         self._stats = stats
@@ -52,7 +68,8 @@ class SeriesExpander:
         unit = self._unit or _first_unit(point, span)
         terms, unit, tail = self._scaled_terms(point, tolerance.norm, min(unit, _UNIT_RANGE * span))
         self._latest = point.time, unit, terms, tolerance.norm
-        if self._is_steady(point, terms, tolerance, span):
+        tolerance, is_noise = self._above_noise(point, terms, unit, tolerance, span)
+        if self._is_steady(point, terms, tolerance, span, is_noise):
             steady = ConstantSum(point.state)
             return Expansion(point.time, unit, steady, tolerance, terms, point.time + span)
 
@@ -127,22 +144,50 @@ class SeriesExpander:
             point.time,
         )
 
+    def _above_noise(
+        self, point: Point, terms: np.ndarray, unit: float, tolerance: Tolerance, span: float
+    ) -> tuple[Tolerance, np.ndarray]:
+        """The tolerance that rounding lets a step meet, and the fields that are only noise."""
+        if self._noisy is None:
+            return tolerance, np.zeros(len(point.sizes), bool)
+        fastest = _fastest_rate(tolerance.norm(terms[-3:]), self._order) / unit
+        duration = min(span, 1 / fastest) if fastest else span
+        # A little way on, since a state that starts from zero has no rounding errors yet.
+        with np.errstate(over="ignore", invalid="ignore"):
+            ahead = (duration / unit) ** np.arange(len(terms)) @ terms
+        tolerance, noise = self._noisy.above_noise(
+            tolerance, point.time + duration, ahead, duration
+        )
+        return tolerance, np.maximum(point.sizes, duration * point.speeds) < noise
+
     def _is_steady(
-        self, point: Point, terms: np.ndarray, tolerance: Tolerance, span: float
+        self,
+        point: Point,
+        terms: np.ndarray,
+        tolerance: Tolerance,
+        span: float,
+        is_noise: np.ndarray,
     ) -> bool:
         """Whether the terms are only the rounding error of a steady state, grown by stiffness."""
-        if not self._system.autonomous or tolerance.excess(span * point.speeds, point.sizes) > 1:
+        drift = np.where(is_noise, 0.0, span * point.speeds)
+        if not self._system.autonomous or tolerance.excess(drift, point.sizes) > 1:
             return False
         sizes = tolerance.norm(terms)
-        before, last = sizes[-3].max(), sizes[-1].max()
-        if not before or self._order < 3:
+        if not sizes[-3].any() or self._order < 3:
             return not sizes[1:].any()
-        fastest = np.sqrt(last / before * self._order * (self._order - 1))
+        fastest = _fastest_rate(sizes, self._order)
         noise = LONG_SUM * sizes[0]
         quiet = (sizes[1] <= noise * fastest) & (sizes[2] <= noise * fastest**2)
         # A field without a rate of its own only follows the others, and may be all noise.
         follows = (point.speeds == 0) & (sizes[1] > 0)
-        return bool((quiet | follows | (sizes[0] == 0)).all())
+        return bool((quiet | follows | is_noise | (sizes[0] == 0)).all())
+
+
+def _fastest_rate(sizes: np.ndarray, order: int) -> float:
+    """That of the mode which rules the last terms of any field, in the series' unit of time."""
+    before, last = sizes[-3], sizes[-1]
+    growth = (last[before > 0] / before[before > 0]).max(initial=0.0)
+    return math.sqrt(growth * order * (order - 1))
 
 
 def _first_unit(point: Point, span: float) -> float:
@@ -159,13 +204,19 @@ def _hidden_growth_limit(terms: np.ndarray, tolerance: Tolerance, point: Point) 
     """
     if len(terms) < 4:
         return np.inf
-    early = terms[1:4] * tolerance.norm.scales
+    early, allowed = terms[1:4] * tolerance.norm.scales, tolerance.allowed(point.sizes)
+    if len(allowed) > 1:
+        # Fields are comparable only in units of their tolerances.
+        allowed = tolerance.allowed(tolerance.norm(terms[:4]).max(axis=0))
+        for entries, own in zip(tolerance.norm.fields, allowed, strict=True):
+            early[:, entries] /= own
+        allowed = np.ones(1)
     products = tolerance.norm.gathered(early[:2] @ early.T).sum(axis=0).tolist()
     (first, first_second, _), (_, second, second_third) = products
     if min(first, first_second, second, second_third) <= 0:
         return np.inf
     growth = min(2 * first_second / first, 3 * second_third / second)
-    hidden = first**0.5 < _HIDDEN_GROWTH * growth * tolerance.allowed(point.sizes).max()
+    hidden = first**0.5 < _HIDDEN_GROWTH * growth * allowed.max()
     return len(terms) / 2 / growth if hidden else np.inf
 
 

@@ -30,7 +30,8 @@ from fe_resum.linalg.null_space import FreeConstant
 from fe_resum.linalg.solver import SolverSettings, UnsolvableMatrix
 from fe_resum.numerics.norm import Norm, Tolerance
 from fe_resum.parallel import on_any_rank
-from fe_resum.systems.mass_solver import FormInverse, Inverse, has_drifted
+from fe_resum.systems.mass_solver import FormInverse, Inverse, field_rows, has_drifted
+from fe_resum.systems.noise import RoundingNoise, Shake
 
 _SINGULAR_REMEDY = (
     "Every field needs a Dt term whose weight is nowhere zero, or an equation that determines "
@@ -104,6 +105,9 @@ class FormSystem(System):
         )
         self.norm = self._norm()
         self._tolerance = FieldTolerance(self.norm, options)
+        # A field alone has no greater terms than its own to be the rounding error of.
+        has_noise = options.atol is None and len(layout.fields) > 1
+        self._noise = RoundingNoise(self._response, layout, self.norm) if has_noise else None
         self._residual = np.empty(layout.size)
         self._is_factorised = False
         # The state whose rate the stand-ins and the kernels' first terms hold.
@@ -121,6 +125,11 @@ class FormSystem(System):
         return any(kernel.has_switches for kernel in self.kernels)
 
     @property
+    def has_noise(self) -> bool:
+        """Whether the tolerance allows for fields that are the rounding error of others."""
+        return self._noise is not None
+
+    @property
     def features(self) -> list[Feature]:  # type: ignore[override]
         return [*self.clock.features, *(f for kernel in self.kernels for f in kernel.features)]
 
@@ -132,7 +141,7 @@ class FormSystem(System):
     def start(self, time: float, *, needs_rate: bool = True) -> None:
         """Refuses a singular mass matrix. It is factorised now if rates are sure to be needed."""
         self.clock.close(time)
-        self.autonomous = not self.clock.depends_on_time
+        self.autonomous = self._tolerance.autonomous = not self.clock.depends_on_time
         self._load(time, self.read_state())
         self._needs_rate = needs_rate or self._is_constrained
         self._refuse_singular_mass()
@@ -167,6 +176,8 @@ class FormSystem(System):
         self._evaluated = None
         if changes.affect(self.layout.functions):
             self._tolerance.forget()
+        if self._noise:
+            self._noise.forget()
         self.clock.update()
         self.boundary.update(changes)
         self.jacobians.update(changes)
@@ -183,11 +194,27 @@ class FormSystem(System):
                 ) from None
 
     def tolerance(self, state: np.ndarray) -> Tolerance:
-        return self._tolerance(state)
+        tolerance = self._tolerance(state)
+        if not self._noise:
+            return tolerance
+        noise = self._noise.after_series(state, self._tolerance.peaks)
+        return self._tolerance.above(noise, tolerance.rtol)
+
+    def above_noise(
+        self, tolerance: Tolerance, time: float, state: np.ndarray, duration: float
+    ) -> tuple[Tolerance, np.ndarray]:
+        """See `NoisySystem`."""
+        assert self._noise
+        noise = self._noise.in_series(time, state, duration)
+        return self._tolerance.above(noise, tolerance.rtol), noise
 
     def enter(self, time: float, state: np.ndarray) -> bool:
         switched = self.clock.enter(time)
         self.revision += switched
+        if self._noise:
+            if switched:
+                self._noise.forget()
+            self._noise.enter(time)
         return switched
 
     def next_switch(self, end: float) -> float:
@@ -266,6 +293,21 @@ class FormSystem(System):
         for group in self.groups:
             group.pointwise.record_term(0)
 
+    def _response(
+        self, time: float, state: np.ndarray, shake: Shake | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """See `Response`. It keeps the present factor, and leaves the constraints as they are."""
+        self._load(time, state)
+        if shake:
+            for values in self.stand_ins:
+                shake(values)
+        completed, rate = state.copy(), np.empty_like(state)
+        self._advance(0, completed, rate, 1.0, shake)
+        if self.algebraic is not None:
+            rate[self.algebraic] = completed[self.algebraic]
+        switches = [values for kernel in self.kernels for values in kernel.switch_values()]
+        return rate, np.concatenate([np.empty(0), *switches])
+
     def _load(self, time: float, state: np.ndarray) -> None:
         self.expand_data(time, 1.0, 2)
         self._set_term(0, state)
@@ -282,12 +324,18 @@ class FormSystem(System):
                 values[self.boundary.positions] = self.boundary.term(k, count)
 
     def _advance(
-        self, k: int, term: np.ndarray, following: np.ndarray | None, factor: float
+        self,
+        k: int,
+        term: np.ndarray,
+        following: np.ndarray | None,
+        factor: float,
+        shake: Shake | None = None,
     ) -> None:
         """Completes term k, and writes its rate times `factor` into the following term."""
         if self.structure.leading:
-            self.stand_ins[0][self._leading] -= self._correction(k, ~self._leading)[self._leading]
-        solution = self._correction(k, self._leading if self.structure.leading else None)
+            leading = self._correction(k, ~self._leading, shake)
+            self.stand_ins[0][self._leading] -= leading[self._leading]
+        solution = self._correction(k, self._leading if self.structure.leading else None, shake)
         for order, dofs in self.layout.by_order.items():
             self.stand_ins[order][dofs] -= solution[dofs]
         if self.structure.rest_holds_highest:
@@ -300,7 +348,7 @@ class FormSystem(System):
             np.multiply(values, factor, out=level)
         self.layout.clear_unused(following, derivative=1)
 
-    def _correction(self, k: int, left_out: np.ndarray | None) -> np.ndarray:
+    def _correction(self, k: int, left_out: np.ndarray | None, shake: Shake | None) -> np.ndarray:
         """Minus term k of the highest derivatives, from all equations but the marked ones."""
         started = perf_counter()
         self._residual[:] = 0
@@ -308,6 +356,8 @@ class FormSystem(System):
             group.add_term(k, group.lag, self._residual)
         if left_out is not None:
             self._residual[left_out] = 0
+        if shake:
+            shake(self._residual)
         self._stats.right_hand_side_time += perf_counter() - started
         self._stats.solves += 1
         return self.inverse.solve(self._residual, k)
@@ -346,7 +396,9 @@ class FormSystem(System):
             raise UnsolvableMatrix("has entries that are not finite")
         if on_any_rank(layout.comm, not np.all(reach, where=free)) or (
             on_any_rank(layout.comm, free.any())
-            and not has_drifted(free * level, free * reach, layout.comm)
+            and not has_drifted(
+                free * level, free * reach, layout.comm, fields=field_rows(self.structure)
+            )
         ):
             raise UnsolvableMatrix("is singular")
 

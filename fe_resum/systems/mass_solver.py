@@ -67,7 +67,7 @@ class FormInverse:
         self._boundary, self._scalariser, self._settings = boundary, clock.scalariser, settings
         self._constraints = [group for group in groups if group.lag]
         self._orders = structure.by_dof(structure.orders)
-        self._comm = structure.space.mesh.comm
+        self._comm, self._fields = structure.space.mesh.comm, field_rows(structure)
         size = owned_size(structure.space)
         self._values = [f.x.array[:size] for f in clock.scalariser.unknowns.derivatives]
         self._free_constants: list[tuple[FreeConstant, np.ndarray]] | None = None
@@ -134,7 +134,7 @@ class FormInverse:
                 group.add_term(0, group.lag - depth, drift)
                 for count, magnitude in magnitudes.items():
                     scale += magnitude @ np.abs(self._values[count + group.lag - depth])
-            if deep and has_drifted(self._admissible(drift), scale, self._comm):
+            if deep and self._exceeds(self._admissible(drift), scale, SOLVE):
                 self._settings.stats.solves += 1
                 correction = self._solver.solve(drift)
                 for order in range(depth, len(self._values)):
@@ -145,6 +145,9 @@ class FormInverse:
         for constant, _ in self._free_constants or []:
             constant.centre(solution)
         return solution
+
+    def _exceeds(self, residual: np.ndarray, scale: np.ndarray, level: float) -> bool:
+        return has_drifted(residual, scale, self._comm, level, self._fields)
 
     def _admissible(self, right_side: np.ndarray) -> np.ndarray:
         right_side[self._boundary.positions] = 0
@@ -159,12 +162,9 @@ class FormInverse:
         ):
             members = structure.by_dof({b: int(b == block) for b in structure.blocks}) == 1
             ones, magnitude = members.astype(float), matrix.absolute()
-            unseen = not has_drifted(matrix @ ones, magnitude @ ones, self._comm, _NULL_LEVEL)
-            redundant = not has_drifted(
-                matrix.transposed_product(ones),
-                magnitude.transposed_product(ones),
-                self._comm,
-                _NULL_LEVEL,
+            unseen = not self._exceeds(matrix @ ones, magnitude @ ones, _NULL_LEVEL)
+            redundant = not self._exceeds(
+                matrix.transposed_product(ones), magnitude.transposed_product(ones), _NULL_LEVEL
             )
             if unseen and redundant:
                 means = dof_weights(structure.space, self._scalariser, 1)
@@ -172,10 +172,24 @@ class FormInverse:
         return found
 
 
+def field_rows(structure: Structure) -> list[np.ndarray]:
+    """The owned dofs of each field."""
+    names = sorted({basis.field for basis in structure.blocks.values()})
+    fields = structure.by_dof({k: names.index(b.field) for k, b in structure.blocks.items()})
+    return [np.flatnonzero(fields == index) for index in range(len(names))]
+
+
 def has_drifted(
-    residual: np.ndarray, scale: np.ndarray, comm: MPI.Comm, level: float = SOLVE
+    residual: np.ndarray,
+    scale: np.ndarray,
+    comm: MPI.Comm,
+    level: float = SOLVE,
+    fields: Sequence[np.ndarray | slice] = (slice(None),),
 ) -> bool:
-    """Whether a residual is more than the rounding error of terms of a given size. Collective."""
-    local = np.abs(residual).max(initial=0.0), scale.max(initial=0.0)
-    largest, size = local if comm.size == 1 else np.max(comm.allgather(local), axis=0)
-    return bool(largest > level * size)
+    """Whether a residual is more than the rounding error of terms of a given size. Collective.
+
+    The rows of each of `fields` have units of their own, and are judged apart.
+    """
+    local = [[part[rows].max(initial=0.0) for rows in fields] for part in (np.abs(residual), scale)]
+    largest, size = np.max([local] if comm.size == 1 else comm.allgather(local), axis=0)
+    return bool((largest > level * size).any())
