@@ -47,6 +47,8 @@ _KERNEL_PASSES = 150
 # Between its points the interpolant errs by at most this many times its estimate, unless it has
 # missed something. The step then ends at this fraction of the way there.
 _MISSED, _SHORT_OF_FEATURE = 100, 0.9
+# A jump at an end of the step is sought this fraction of it further out.
+_BEYOND_ENDS = 0.01
 
 type Search = Callable[[float], FeatureSearch]
 
@@ -202,9 +204,12 @@ class Forcing:
             gaps = [
                 value[0] - chebval(place, part) for value, part in zip(values, parts, strict=True)
             ]
-            squares = self._norm.gathered([gap @ gap for gap in gaps]).sum(axis=0)
-            if (np.sqrt(squares) > errors).any():
-                return _SHORT_OF_FEATURE * (time - start) or length / 4
+            sizes = np.sqrt(self._norm.gathered([gap @ gap for gap in gaps]).sum(axis=0))
+            around = start - _BEYOND_ENDS * length, (1 + 2 * _BEYOND_ENDS) * length
+            # Steps would close in on the first rounding jump of a tail, and never pass it.
+            for index in np.flatnonzero(sizes > errors).tolist():
+                if sizes[index] > self._noise(rows, index, *around, sizes[index]):
+                    return _SHORT_OF_FEATURE * (time - start) or length / 4
         return length
 
     def _noise(

@@ -26,8 +26,9 @@ _CROWDED = 1e-4
 _COMPARABLE = 0.05
 # A lone jump is rounding error up to this part of the data's size, here or at any other time.
 _OF_PRESENT_SIZE, _OF_ANY_SIZE = 1e-6, 1e-12
-# Those other times, in steps before and after the start.
-_ELSEWHERE = np.outer([-1, 1], 4.0 ** np.arange(20)).ravel()
+# Those other times, in steps before and after the start. They are close enough to show the pulse
+# whose tail has made the jump.
+_ELSEWHERE = np.outer([-1, 1], 1.5 ** np.arange(66)).ravel()
 # Roughness has gone once it is this much less than what was to be explained.
 _GONE = 1e-2
 
