@@ -50,6 +50,7 @@ class FieldTolerance:
 
     Attributes:
         peaks: The greatest size that each field has had.
+        floor: An error that is allowed to each field whatever its size.
         autonomous: Whether the problem is known to be free of the time.
     """
 
@@ -61,6 +62,7 @@ class FieldTolerance:
     def forget(self) -> None:
         """Starts afresh, for a new state."""
         self.peaks = np.zeros(len(self._norm.fields))
+        self.floor: np.ndarray | float = 0.0
         self._least: np.ndarray | None = None
 
     def __call__(self, state: np.ndarray, natural_size: float = 0.0) -> Tolerance:
@@ -74,7 +76,7 @@ class FieldTolerance:
             fraction = max(fraction, min(_NOISE_IN_TOLERANCES * self._rtol, _NOISE))
         if self._least is None:
             self._least = np.where(self.autonomous | (sizes > 0), _UNDERFLOW, _ONSET_ATOL)
-        self._latest = np.maximum(fraction * self.peaks, self._least)
+        self._latest = np.maximum(fraction * self.peaks, np.maximum(self._least, self.floor))
         return Tolerance(self._norm, self._rtol, self._latest)
 
     def above(self, noise: np.ndarray, rtol: float) -> Tolerance:

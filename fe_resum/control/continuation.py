@@ -63,6 +63,7 @@ class Continuation:
             stop = self.time + _OPEN_ENDED_GROWTH * max(abs(self.time), 1.0)
         try:
             with self._entered():
+                self._system.look_ahead(self.time, self.state, stop)
                 segment = self._method.step(self.time, self.state, Goal(stop, end, probed))
                 if segment.t_end < stop:
                     self._monitor.observe(segment, end, may_stop_early)

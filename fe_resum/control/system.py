@@ -48,6 +48,10 @@ class System(ABC):
         """Fixes what is held over a step from here; returns whether that changes `f`."""
         return False
 
+    def look_ahead(self, time: float, state: np.ndarray, end: float) -> None:
+        """A step from the last `enter` toward `end` is about to be taken."""
+        return
+
     def next_switch(self, end: float) -> float:
         """The time at which a step from the last `enter` must stop; `end` if nothing is sooner."""
         return end

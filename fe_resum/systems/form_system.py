@@ -32,6 +32,7 @@ from fe_resum.numerics.norm import Norm, Tolerance
 from fe_resum.parallel import on_any_rank
 from fe_resum.systems.mass_solver import FormInverse, Inverse, field_rows, has_drifted
 from fe_resum.systems.noise import RoundingNoise, Shake
+from fe_resum.systems.onset import Onset
 
 _SINGULAR_REMEDY = (
     "Every field needs a Dt term whose weight is nowhere zero, or an equation that determines "
@@ -108,6 +109,8 @@ class FormSystem(System):
         # A field alone has no greater terms than its own to be the rounding error of.
         has_noise = options.atol is None and len(layout.fields) > 1
         self._noise = RoundingNoise(self._response, layout, self.norm) if has_noise else None
+        self._onset: Onset | None = None
+        self._onset_rtol = options.rtol if options.atol is None else 0.0
         self._residual = np.empty(layout.size)
         self._is_factorised = False
         # The state whose rate the stand-ins and the kernels' first terms hold.
@@ -173,7 +176,7 @@ class FormSystem(System):
     def update(self, changes: Changes, time: float) -> None:
         """Takes up what the user has changed."""
         self.revision += 1
-        self._evaluated = None
+        self._evaluated = self._onset = None
         if changes.affect(self.layout.functions):
             self._tolerance.forget()
         if self._noise:
@@ -220,6 +223,15 @@ class FormSystem(System):
                 self._noise.forget()
             self._noise.enter(time)
         return switched
+
+    def look_ahead(self, time: float, state: np.ndarray, end: float) -> None:
+        # A split remembers the rates that it is asked for, and the Krylov method asks for none.
+        may_ask = self._needs_rate and isinstance(self.inverse, FormInverse)
+        if self.autonomous or not (self.features and self._onset_rtol and may_ask):
+            return
+        if self._onset is None and (self.norm(state) == 0).any():
+            self._onset = Onset(self, self.norm, time, state, end - time, self._onset_rtol)
+        self._tolerance.floor = self._onset.atol(time) if self._onset else 0.0
 
     def next_switch(self, end: float) -> float:
         return self.clock.next_switch(end)
