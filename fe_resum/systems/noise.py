@@ -1,6 +1,7 @@
 """How much of each field is rounding error, measured in the field's own equation and units."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -16,6 +17,8 @@ type Response = Callable[[float, np.ndarray, Shake | None], tuple[np.ndarray, np
 
 # Each entry moves by this many epsilons: enough to be rounded differently from then on.
 _LEAST_SHAKE, _MOST_SHAKE = 1.0, 3.0
+# A shake this much harder changes a continuous rate by more than the second factor, a jump not.
+_HARDER, _CONTINUOUS = 1e6, 1e3
 # One sample, times this, bounds the noise in a step of the series.
 _SERIES_MARGIN = 16.0
 # An implicit step has a small share of the tolerance, and its differences amplify noise.
@@ -91,14 +94,19 @@ class RoundingNoise:
             return
         self._age, self._sampled_sizes, self._sampled_duration = 0, sizes, duration
         with np.errstate(all="ignore"):
-            plain, switches = self._response(time, state, None)
-            shaken, shaken_switches = self._response(time, state, self._shake)
-            rates = self._norm(shaken - plain)
-        # The jump to another branch is no rounding error, and would excuse any step.
-        if self._norm.gathered((np.sign(switches) != np.sign(shaken_switches)).sum()).any():
-            rates = np.zeros_like(rates)
+            rates = self._sample(time, state)
         self._rates = np.where(np.isfinite(rates), rates, 0.0)
 
-    def _shake(self, values: np.ndarray) -> None:
+    def _sample(self, time: float, state: np.ndarray) -> np.ndarray:
+        plain, switches = self._response(time, state, None)
+        shaken, shaken_switches = self._response(time, state, self._shake)
+        rates = self._norm(shaken - plain)
+        if not self._norm.gathered((np.sign(switches) != np.sign(shaken_switches)).sum()).any():
+            return rates
+        # The jump to another branch is no rounding error, and would excuse any step.
+        shaken, _ = self._response(time, state, partial(self._shake, unit=_HARDER * EPSILON))
+        return np.where(self._norm(shaken - plain) > _CONTINUOUS * rates, rates, 0.0)
+
+    def _shake(self, values: np.ndarray, unit: float = EPSILON) -> None:
         sizes = self._random.uniform(_LEAST_SHAKE, _MOST_SHAKE, len(values))
-        values += EPSILON * sizes * self._random.choice([-1.0, 1.0], len(values)) * values
+        values += unit * sizes * self._random.choice([-1.0, 1.0], len(values)) * values
