@@ -302,7 +302,7 @@ class FormSystem(System):
             for values in self.stand_ins:
                 shake(values)
         completed, rate = state.copy(), np.empty_like(state)
-        self._advance(0, completed, rate, 1.0, shake)
+        self._complete(0, completed, rate, 1.0, shake)
         if self.algebraic is not None:
             rate[self.algebraic] = completed[self.algebraic]
         switches = [values for kernel in self.kernels for values in kernel.switch_values()]
@@ -324,14 +324,19 @@ class FormSystem(System):
                 values[self.boundary.positions] = self.boundary.term(k, count)
 
     def _advance(
+        self, k: int, term: np.ndarray, following: np.ndarray | None, factor: float
+    ) -> None:
+        """Completes term k, and writes its rate times `factor` into the following term."""
+        self._complete(k, term, following, factor, None)
+
+    def _complete(
         self,
         k: int,
         term: np.ndarray,
         following: np.ndarray | None,
         factor: float,
-        shake: Shake | None = None,
+        shake: Shake | None,
     ) -> None:
-        """Completes term k, and writes its rate times `factor` into the following term."""
         if self.structure.leading:
             leading = self._correction(k, ~self._leading, shake)
             self.stand_ins[0][self._leading] -= leading[self._leading]
