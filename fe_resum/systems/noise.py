@@ -27,6 +27,8 @@ _IMPLICIT_MARGIN = 300.0
 _CLEAR = 1e3
 # A sample serves for this many steps, and until a field or the step has grown by this factor.
 _OLDEST, _GROWTH = 32, 8.0
+# On few points a sample may vanish by chance, so this part of the last one's noise is kept.
+_KEPT = 0.8
 
 
 class RoundingNoise:
@@ -49,7 +51,7 @@ class RoundingNoise:
     def forget(self) -> None:
         """Drops what is known, since the problem has changed."""
         self._age, self._step = _OLDEST, 0.0
-        self._level = np.zeros_like(self._level)
+        self._level, self._rates = np.zeros((2, len(self._level)))
 
     def enter(self, time: float) -> None:
         """Notes the start of a step."""
@@ -92,10 +94,11 @@ class RoundingNoise:
         grown = (sizes > _GROWTH * np.maximum(self._sampled_sizes, self._level)).any()
         if self._age < _OLDEST and duration <= _GROWTH * self._sampled_duration and not grown:
             return
+        kept = _KEPT * min(self._sampled_duration / (duration or 1.0), 1.0) * self._rates
         self._age, self._sampled_sizes, self._sampled_duration = 0, sizes, duration
         with np.errstate(all="ignore"):
             rates = self._sample(time, state)
-        self._rates = np.where(np.isfinite(rates), rates, 0.0)
+        self._rates = np.maximum(np.where(np.isfinite(rates), rates, 0.0), kept)
 
     def _sample(self, time: float, state: np.ndarray) -> np.ndarray:
         plain, switches = self._response(time, state, None)

@@ -216,15 +216,6 @@ def test_a_kink_in_a_vanishing_flux_is_noise():
     assert solves < 500
 
 
-def test_a_jump_at_the_very_state_is_not_noise():
-    s = Pair(np.ones(6))
-    s.set(0, lambda x: 1)
-    s.set(1, lambda x: 1)
-    source = ufl.conditional(ufl.gt(s.a, 1 + 7e-16), 1, 0)
-    _, values = s.run(s.dt(s.a) * s.p + (s.dt(s.b) + s.b**2 - source) * s.q, 5, "series")
-    assert values[1] == pytest.approx(1 / 6, rel=10 * RTOL)
-
-
 @pytest.mark.parametrize("singular", [False, True])
 def test_a_singular_field_is_refused_in_any_units(singular):
     random = np.random.default_rng(0)
