@@ -161,11 +161,8 @@ def check(name, method, comm=MPI.COMM_SELF):
     assert max(solves) <= max(2 * min(solves), FEW_SOLVES), solves
 
 
-FALSE_GROWTH = "the search for instabilities takes a strong one-way coupling for growth"
 NO_FREEDOM = '"shifted" may collapse if the constraints leave nothing free'
 FAULTS = {
-    ("integrated noise", "bdf"): FALSE_GROWTH,
-    ("preloaded", "bdf"): FALSE_GROWTH,
     ("idle multiplier", "shifted"): NO_FREEDOM,
     ("idle multiplier", "auto"): NO_FREEDOM,
 }

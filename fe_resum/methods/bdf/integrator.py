@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from fe_resum.control.implicit import ImplicitEquations
+from fe_resum.control.implicit import ImplicitEquations, Pencil
 from fe_resum.control.system import System
 from fe_resum.errors import StepFailure
 from fe_resum.linalg.solver import UnsolvableMatrix
@@ -174,6 +174,21 @@ class Integrator:
         self._next = self._next.resampled(step, self._next.order)
         self._size.start_afresh()
 
+    def _balanced_weights(
+        self, pencil: Pencil, allowed: np.ndarray, sizes: np.ndarray
+    ) -> np.ndarray:
+        """A field counts as no smaller than the others make it, or their hold passes for growth."""
+        equations = self._equations
+        weights = equations.weights(np.where(sizes > 0, allowed.min() / allowed, 0.0))
+        if len(self.tolerance.norm.fields) == 1:
+            return weights
+        probe = np.random.default_rng(0).standard_normal(len(weights))
+        probe = np.divide(probe, weights, out=np.zeros_like(probe), where=weights > 0)
+        before, after = equations.sizes(np.array([probe, pencil.propagated(probe)]))
+        gains = np.divide(after, before, out=np.ones_like(after), where=before > 0)
+        allowed = allowed * np.fmax(gains, 1.0)
+        return equations.weights(np.where(sizes > 0, allowed.min() / allowed, 0.0))
+
     def _outruns_growth(self, end: float, tolerance: Tolerance) -> bool:
         """Shortens the next step if a new factor shows a mode that grows too fast for it."""
         history, newton, equations = self._next, self._newton, self._equations
@@ -193,8 +208,7 @@ class Integrator:
         # An equilibrium that holds exactly has no seed that could grow.
         if not change.any():
             return False
-        allowed = equations.allowed(tolerance, sizes, 1.0)
-        weights = equations.weights(np.where(sizes > 0, allowed.min() / allowed, 0.0))
+        weights = self._balanced_weights(pencil, equations.allowed(tolerance, sizes, 1.0), sizes)
         resolving = resolving_step(tolerance.rtol)
         least = resolving / (_GROWTH_SLACK * history.step)
         growth, solves = self._search(pencil, history.shift, weights, tolerance.norm, least)
