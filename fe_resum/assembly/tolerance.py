@@ -50,7 +50,7 @@ class FieldTolerance:
 
     Attributes:
         peaks: The greatest size that each field has had.
-        floor: An error that is allowed to each field whatever its size.
+        to_come: The size that data will give each field, while it holds only their rounding.
         autonomous: Whether the problem is known to be free of the time.
     """
 
@@ -62,7 +62,7 @@ class FieldTolerance:
     def forget(self) -> None:
         """Starts afresh, for a new state."""
         self.peaks = np.zeros(len(self._norm.fields))
-        self.floor: np.ndarray | float = 0.0
+        self.to_come: np.ndarray | float = 0.0
         self._least: np.ndarray | None = None
 
     def __call__(self, state: np.ndarray, natural_size: float = 0.0) -> Tolerance:
@@ -76,7 +76,8 @@ class FieldTolerance:
             fraction = max(fraction, min(_NOISE_IN_TOLERANCES * self._rtol, _NOISE))
         if self._least is None:
             self._least = np.where(self.autonomous | (sizes > 0), _UNDERFLOW, _ONSET_ATOL)
-        self._latest = np.maximum(fraction * self.peaks, np.maximum(self._least, self.floor))
+        floor = np.maximum(self._least, LONG_SUM * self.to_come)
+        self._latest = np.maximum(fraction * self.peaks, floor)
         return Tolerance(self._norm, self._rtol, self._latest)
 
     def above(self, noise: np.ndarray, rtol: float) -> Tolerance:

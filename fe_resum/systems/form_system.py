@@ -225,13 +225,12 @@ class FormSystem(System):
         return switched
 
     def look_ahead(self, time: float, state: np.ndarray, end: float) -> None:
-        # A split remembers the rates that it is asked for, and the Krylov method asks for none.
-        may_ask = self._needs_rate and isinstance(self.inverse, FormInverse)
-        if self.autonomous or not (self.features and self._onset_rtol and may_ask):
+        if self.autonomous or not (self.features and self._onset_rtol and self._needs_rate):
             return
         if self._onset is None and (self.norm(state) == 0).any():
-            self._onset = Onset(self, self.norm, time, state, end - time, self._onset_rtol)
-        self._tolerance.floor = self._onset.atol(time) if self._onset else 0.0
+            span, rtol = end - time, self._onset_rtol
+            self._onset = Onset(self, self._passing_rate, self.norm, time, state, span, rtol)
+        self._tolerance.to_come = self._onset.sizes_to_come(time) if self._onset else 0.0
 
     def next_switch(self, end: float) -> float:
         return self.clock.next_switch(end)
@@ -293,6 +292,10 @@ class FormSystem(System):
         self.boundary.expand(order)
         for group in self.groups:
             group.prepare()
+
+    def _passing_rate(self, time: float, state: np.ndarray) -> np.ndarray:
+        """`rate`, for a state that the run does not go on from."""
+        return self.rate(time, state)
 
     def _evaluate(self, time: float, state: np.ndarray) -> None:
         """Computes all that comes with a state's rate, unless that is still in place."""

@@ -161,18 +161,12 @@ def check(name, method, comm=MPI.COMM_SELF):
     assert max(solves) <= max(2 * min(solves), FEW_SOLVES), solves
 
 
-NO_FREEDOM = '"shifted" may collapse if the constraints leave nothing free'
-FAULTS = {
-    ("idle multiplier", "shifted"): NO_FREEDOM,
-    ("idle multiplier", "auto"): NO_FREEDOM,
-}
-
-
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("name", CASES)
-def test_units_change_neither_result_nor_cost(name, method):
-    if reason := FAULTS.get((name, method)):
-        pytest.xfail(reason)
+def test_units_change_neither_result_nor_cost(name, method, request):
+    if (name, method) == ("idle multiplier", "shifted"):
+        reason = "its step may collapse if the constraints leave nothing free"
+        request.applymarker(pytest.mark.xfail(reason=reason, raises=fr.StepFailure))
     check(name, method)
 
 

@@ -57,7 +57,7 @@ class CoupledFlow(FormEquations):
 
     def allowed(self, tolerance: Tolerance, sizes: np.ndarray, share: float) -> np.ndarray:
         # The pressure may change while the fluid rests, and must be right between the steps too.
-        speed, pressure = sizes
+        speed, pressure = max(sizes[0], self._system.speed_to_come), sizes[1]
         pressure = (
             _PRESSURE_TOLERANCES
             * tolerance.rtol

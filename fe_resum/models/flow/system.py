@@ -99,6 +99,11 @@ class FlowSystem(FormSystem):
     def resume_split(self) -> None:
         """The series takes over again."""
 
+    @property
+    def speed_to_come(self) -> float:
+        """That which data are about to give a fluid at rest."""
+        return float(np.max(self._tolerance.to_come))
+
     def tolerance(self, state: np.ndarray) -> Tolerance:
         return self.tolerance_under(self.inverse.pressure, state)
 

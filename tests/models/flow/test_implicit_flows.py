@@ -1,5 +1,7 @@
 """Velocity and pressure in one implicit step."""
 
+import warnings
+
 from mpi4py import MPI  # noqa: F401  (before DOLFINx, when this runs as a script)
 
 import numpy as np
@@ -86,3 +88,15 @@ if __name__ == "__main__":
     check_a_pulsating_plug()
     check_a_closed_cavity()
     print("holds")
+
+
+@pytest.mark.parametrize("options", [{}, {"method": "bdf"}, {"projection": "chorin"}], ids=str)
+def test_a_late_smooth_start_from_rest(options):
+    """Until t = 4 the inflow is only the rounding error of `1 + tanh`."""
+    box = Box(4)
+    flow = plug(box, (1 + ufl.tanh((box.t - 5) / 0.2)) / 2, **options)
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # of the split's error
+        for _ in flow.steps(5.1):
+            assert flow.stats.solves < 2000
+    allowed = 0.1 if "projection" in options else 1e-5
+    assert gap(box.u, lambda x: [(1 + np.tanh(0.5)) / 2, 0]) < allowed

@@ -149,6 +149,14 @@ class ChorinSystem(FlowSystem):
         self._evaluated, self._evaluated_memory = state, memory
         return rate
 
+    def _passing_rate(self, time: float, state: np.ndarray) -> np.ndarray:
+        split, size = self.inverse, self.layout.size
+        unprojected, split.memory = split.unprojected, state[size:]
+        try:
+            return np.append(super().rate(time, state[:size]), np.zeros(len(split.memory)))
+        finally:
+            split.unprojected = unprojected
+
     def _run_first_terms(self, time: float, state: np.ndarray) -> None:
         super()._run_first_terms(time, state)
         self.inverse.open_pressure.expand(0)
