@@ -3,15 +3,15 @@
 import math
 
 from fe_resum.errors import StepFailure
-from fe_resum.methods.shifted.arnoldi import ArnoldiBasis, ArnoldiPiece
 from fe_resum.methods.shifted.balance import Balance
 from fe_resum.methods.shifted.galerkin import GalerkinBasis, suits_galerkin
 from fe_resum.methods.shifted.krylov import IndefiniteProduct, KrylovBasis
 from fe_resum.methods.shifted.pencil import LinearPencil
-from fe_resum.methods.shifted.piece import WINDOW, Piece
+from fe_resum.methods.shifted.pieces.arnoldi import ArnoldiBasis, ArnoldiPiece
+from fe_resum.methods.shifted.pieces.piece import WINDOW, Piece
+from fe_resum.methods.shifted.pieces.vibration import VibrationPiece
 from fe_resum.methods.shifted.problem import LinearProblem
 from fe_resum.methods.shifted.resolvent import STEP_IN_SHIFTS, inverse_for
-from fe_resum.methods.shifted.vibration import VibrationPiece
 from fe_resum.numerics.rounding import LONG_SUM, collapsed_step
 
 # A piece may be this many times as long as the last one that was cut short.

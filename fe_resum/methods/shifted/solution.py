@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fe_resum.methods.shifted.piece import Piece
+from fe_resum.methods.shifted.pieces.piece import Piece
 from fe_resum.methods.shifted.problem import LinearProblem
 from fe_resum.methods.shifted.reach import GROWTH, Reach, piece_on
 from fe_resum.numerics.rounding import collapsed_step

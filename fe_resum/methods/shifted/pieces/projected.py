@@ -11,14 +11,14 @@ import math
 import numpy as np
 import scipy.linalg
 
-from fe_resum.methods.shifted.exponential import (
+from fe_resum.methods.shifted.krylov import KrylovBasis
+from fe_resum.methods.shifted.pieces.exponential import (
     INTERVALS,
     TAYLOR_DEGREE,
     Exponential,
     differentiation,
     matrix_norm,
 )
-from fe_resum.methods.shifted.krylov import KrylovBasis
 from fe_resum.numerics.rounding import SOLVE
 
 # Rates times the horizon, from modes that do not change to those that follow the residual.

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from fe_resum.methods.shifted.exponential import Exponential
+from fe_resum.methods.shifted.pieces.exponential import Exponential
 from fe_resum.methods.shifted.work import Work
 
 # Multiplications over the cube of the size, for the modes of a projected matrix.

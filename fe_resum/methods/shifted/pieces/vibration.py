@@ -11,8 +11,8 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from fe_resum.methods.shifted.galerkin import GalerkinBasis
-from fe_resum.methods.shifted.modal import ModalFlow, Projection
-from fe_resum.methods.shifted.piece import HOPELESS, LEAST_TERMS, WINDOW, Piece
+from fe_resum.methods.shifted.pieces.modal import ModalFlow, Projection
+from fe_resum.methods.shifted.pieces.piece import HOPELESS, LEAST_TERMS, WINDOW, Piece
 from fe_resum.methods.shifted.problem import LinearProblem
 from fe_resum.numerics.rounding import LONG_SUM
 

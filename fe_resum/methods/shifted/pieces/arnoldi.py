@@ -8,9 +8,9 @@ from numpy.polynomial import chebyshev
 from fe_resum.methods.shifted.balance import Balance
 from fe_resum.methods.shifted.forcing import Load
 from fe_resum.methods.shifted.krylov import KrylovBasis
-from fe_resum.methods.shifted.piece import HOPELESS, LEAST_TERMS, Piece
+from fe_resum.methods.shifted.pieces.piece import HOPELESS, LEAST_TERMS, Piece
+from fe_resum.methods.shifted.pieces.projected import ProjectedFlow
 from fe_resum.methods.shifted.problem import LinearProblem
-from fe_resum.methods.shifted.projected import ProjectedFlow
 from fe_resum.numerics.rounding import LONG_SUM
 
 # Diffusion needs half of these rows for all the digits there are.

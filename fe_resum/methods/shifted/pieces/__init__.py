@@ -1,0 +1,1 @@
+"""The solution on a given basis: the small projected systems, and their errors."""
