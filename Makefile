@@ -7,7 +7,7 @@ RANKS ?= 4
 SETUP := pyproject.toml constraints.txt scripts/setup.sh scripts/debian_packages.txt
 VALIDATIONS := $(filter-out validation/_%,$(sort $(wildcard validation/*.py)))
 
-.PHONY: help setup demo test test-install test-image lint validate bench
+.PHONY: help setup demo test test-slow test-install test-image lint validate bench
 
 help: ## List the targets
 	@sed -n 's/^\([a-z-]*\):.*## \(.*\)/make \1|\2/p' Makefile | awk -F'|' '{printf "%-19s%s\n", $$1, $$2}'
@@ -19,6 +19,9 @@ demo: .venv/.demos ## Run the L-shape flow on RANKS=4 ranks, with options in ARG
 
 test: setup ## Run the tests
 	$(BIN)/python -m pytest -n 2 $(ARGS)
+
+test-slow: setup ## Run the long tests that `make test` leaves out
+	$(BIN)/python -m pytest -n 2 -m slow $(ARGS)
 
 test-install: setup ## Install a wheel and a git URL into new environments, and solve with each
 	$(BIN)/python -m pytest -m installs tests/packaging

@@ -1,4 +1,3 @@
-import fcntl
 import os
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -19,35 +18,15 @@ import fe_resum  # loads MPI before any test imports DOLFINx
 TESTS = Path(__file__).parent
 
 
-@pytest.fixture(params=["auto", "series", "bdf"])
+@pytest.fixture(params=["auto", pytest.param("series", marks=pytest.mark.slow), "bdf"])
 def method(request, monkeypatch):
     """Runs a test once with each method as the default of `Stepper`."""
     monkeypatch.setitem(fe_resum.Stepper.__init__.__kwdefaults__, "method", request.param)
     return request.param
 
 
-@pytest.fixture(autouse=True)
-def take_cores(tmp_path_factory):
-    """Lets a parallel job keep the other test workers waiting.
-
-    Ranks that share their cores with other work wait a time slice for each message.
-    """
-    folder = tmp_path_factory.getbasetemp()
-    folder = folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder
-    with open(folder / "cores", "w") as cores, open(folder / "queue", "w") as queue:
-
-        def take(mode):
-            fcntl.flock(cores, fcntl.LOCK_UN)
-            fcntl.flock(queue, fcntl.LOCK_EX)  # or shared holders could overtake for ever
-            fcntl.flock(cores, mode)
-            fcntl.flock(queue, fcntl.LOCK_UN)
-
-        take(fcntl.LOCK_SH)
-        yield take
-
-
 @pytest.fixture
-def mpirun(tmp_path, take_cores):
+def mpirun(tmp_path):
     """Runs `python *arguments` on some ranks in a scratch folder; a hang fails the test."""
 
     def run(ranks, *arguments, timeout=240, check=True):
@@ -58,8 +37,6 @@ def mpirun(tmp_path, take_cores):
             "PYTHONPATH": os.pathsep.join([str(TESTS), str(TESTS.parent)]),
             "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
         }
-        if ranks > 1:
-            take_cores(fcntl.LOCK_EX)
         with subprocess.Popen(
             command,
             cwd=tmp_path,
@@ -75,7 +52,6 @@ def mpirun(tmp_path, take_cores):
             except subprocess.TimeoutExpired:
                 os.killpg(process.pid, signal.SIGTERM)
                 pytest.fail(f"{command} hung:\n" + "\n".join(process.communicate()))
-        take_cores(fcntl.LOCK_SH)
         assert not check or process.returncode == 0, output + errors
         return subprocess.CompletedProcess(command, process.returncode, output, errors)
 

@@ -69,6 +69,7 @@ def test_against_a_reference(axes, case, summation, steps, error):
     assert results["error"] < error
 
 
+@pytest.mark.slow
 def test_stiff_van_der_pol(axes):
     results = gallery.stiff_van_der_pol(axes, "taylor")
     assert 807.38 < results["jump time"] < 807.385  # the thesis' Figure 2.11

@@ -5,6 +5,7 @@ so goes through our own quadrature, so a step without it is checked by DOLFINx's
 """
 
 import functools
+import sys
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -386,6 +387,5 @@ def check(name, comm, **options):
 
 if __name__ == "__main__":
     for name in FAMILIES:
-        for method in ("series", "bdf"):
-            check(name, MPI.COMM_WORLD, method=method)
+        check(name, MPI.COMM_WORLD, method=sys.argv[1])
     print(len(FAMILIES), "families")

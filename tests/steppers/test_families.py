@@ -16,5 +16,7 @@ def test_other_summations(name, summation):
     assert families.check(name, MPI.COMM_WORLD, summation=summation).steps > 0
 
 
-def test_every_family_on_two_ranks(mpirun):
-    assert f"{len(families.FAMILIES)} families" in mpirun(2, families.__file__, timeout=500).stdout
+@pytest.mark.parametrize("method", ["series", pytest.param("bdf", marks=pytest.mark.slow)])
+def test_every_family_on_two_ranks(mpirun, method):
+    output = mpirun(2, families.__file__, method, timeout=500).stdout
+    assert f"{len(families.FAMILIES)} families" in output

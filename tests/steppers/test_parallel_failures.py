@@ -19,7 +19,8 @@ FAILURES = [
 @pytest.mark.parametrize(
     ("ranks", "method", "cases"),
     [
-        *((2, method, FAILURES) for method in ("auto", "series", "bdf")),
+        (2, "auto", FAILURES),
+        *(pytest.param(2, name, FAILURES, marks=pytest.mark.slow) for name in ("series", "bdf")),
         (3, "auto", ["ranks_without_cells_or_boundary", "sub_communicators"]),
     ],
     ids=["auto", "series", "bdf", "uneven ranks"],
@@ -29,6 +30,7 @@ def test_every_rank_ends_alike(mpirun, ranks, method, cases):
     assert [output.count(case) for case in cases] == [ranks] * len(cases)
 
 
+@pytest.mark.slow
 def test_dropped_steppers_give_their_communicators_back(mpirun):
     result = mpirun(2, failures.__file__, "auto", "steppers_with_few_communicators_left")
     assert result.stdout.count("holds") == 2

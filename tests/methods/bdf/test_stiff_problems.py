@@ -130,6 +130,7 @@ def test_a_prediction_outside_the_domain_of_a_logarithm_only_shortens_the_step(m
     assert line.u.x.array == pytest.approx(1e-4, rel=1e-2)
 
 
+@pytest.mark.slow
 @both
 def test_a_stefan_problem_follows_neumanns_solution(method):
     """Solid just below its melting range, heated from the left; the Stefan number is 1."""
@@ -150,7 +151,7 @@ def test_a_stefan_problem_follows_neumanns_solution(method):
 
 
 @both
-@pytest.mark.parametrize("rtol", [1e-3, 1e-6])
+@pytest.mark.parametrize("rtol", [1e-3, pytest.param(1e-6, marks=pytest.mark.slow)])
 def test_richards_equation_keeps_its_mass(method, rtol):
     """Rain on dry soil, with van Genuchten's curves as in Celia et al. 1990; SI units."""
     line, rain = Line(200), 2e-6

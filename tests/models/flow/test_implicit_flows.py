@@ -40,6 +40,7 @@ def test_velocity_and_pressure_between_step_ends(check):
     check()
 
 
+@pytest.mark.slow
 def test_on_three_ranks(mpirun):
     assert mpirun(3, __file__).stdout.count("holds") == 3
 
