@@ -34,9 +34,7 @@ class Projection(ABC):
     def __init__(self, system: FormSystem, constraint: Constraint) -> None:
         self._comm, self._settings = system.layout.comm, system.settings
         self._boundary, self._jacobians = system.boundary, system.jacobians
-        self._velocity, self._rate = (
-            f.x.array[: system.layout.size] for f in system.unknowns.derivatives
-        )
+        self._velocity, self._rate = system.stand_ins
         self._constraint = constraint
         self.pressure = np.zeros(len(constraint.is_open))
         self.unloaded = np.zeros(system.layout.size)
