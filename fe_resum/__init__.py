@@ -16,6 +16,8 @@ from fe_resum.errors import (
 
 if TYPE_CHECKING:
     from fe_resum.assembly.dirichlet import dirichletbc
+    from fe_resum.assembly.dofs.periodic import periodic
+    from fe_resum.data.table import table
     from fe_resum.forms.time_derivative import Dt
     from fe_resum.io.meshes import read_mesh
     from fe_resum.models.flow.navier_stokes import NavierStokes
@@ -49,6 +51,8 @@ _HOMES = {
     "linear": "ode.tracing.linear",
     "Dt": "forms.time_derivative",
     "dirichletbc": "assembly.dirichlet",
+    "periodic": "assembly.dofs.periodic",
+    "table": "data.table",
     "Event": "observers.events",
     "SteadyState": "observers.steady_state",
     "Maximum": "observers.maximum",
@@ -86,9 +90,11 @@ __all__ = [
     "diagnose",
     "dirichletbc",
     "linear",
+    "periodic",
     "read_mesh",
     "resum",
     "stream_function",
+    "table",
     "vorticity",
 ]
 

@@ -1,49 +1,43 @@
 """All of a problem's Dirichlet conditions, as one series on the fixed dofs."""
 
 import math
-from collections.abc import Iterable, Sequence
 
 import numpy as np
 from dolfinx import fem
 
 from fe_resum.assembly.changes import Changes, in_order
 from fe_resum.assembly.dirichlet import DirichletCondition, InterpolatedData
+from fe_resum.assembly.dofs.conditions import Dirichlet, SortedConditions, fixed_positions
 from fe_resum.assembly.time_table import Clock
-from fe_resum.errors import OptionError
-from fe_resum.forms.bases import owned_size
-
-type Condition = DirichletCondition | fem.DirichletBC
-type Conditions = Sequence[Condition] | None
+from fe_resum.data.values import values_of
+from fe_resum.forms.bases import local_size
 
 
 class BoundaryData:
     """Where conditions overlap the later one wins, as in DOLFINx.
 
     Attributes:
-        fixed: Marks the owned dofs that are fixed.
+        fixed: Marks the entries that are fixed.
         positions: The same dofs, as positions.
         varies: Whether any value depends on the time.
         kernels: Those that compute values which do.
         data: Everything whose change alters the values.
     """
 
-    def __init__(
-        self,
-        conditions: Conditions,
-        space: fem.FunctionSpace,
-        t: fem.Constant,
-        clock: Clock,
-    ) -> None:
-        self._clock = clock
-        if not isinstance(conditions, Iterable):
-            conditions = [] if conditions is None else [conditions]
-        self._parts = [_part(condition, space, t, clock) for condition in conditions]
+    def __init__(self, conditions: SortedConditions, t: fem.Constant, clock: Clock) -> None:
+        self._clock, numbering = clock, conditions.numbering
+        self._parts: list[InterpolatedData | _PlainData] = []
+        self.fixed, held = np.zeros(numbering.size, dtype=bool), []
+        for part, condition in conditions.dirichlet:
+            positions = fixed_positions(condition)
+            entries = numbering.entries(part, positions)
+            space, own = numbering.spaces[part], entries >= 0
+            self._parts.append(_values(condition, space, positions[own], t, clock))
+            self.fixed[entries[own]] = True
+            held.append(entries[own])
         self._interpolated = [p for p in self._parts if isinstance(p, InterpolatedData)]
-        self.fixed = np.zeros(owned_size(space), dtype=bool)
-        for part in self._parts:
-            self.fixed[part.positions] = True
         self.positions = np.flatnonzero(self.fixed)
-        self._slots = [np.searchsorted(self.positions, part.positions) for part in self._parts]
+        self._slots = [np.searchsorted(self.positions, entries) for entries in held]
         self.varies = any(part.varies for part in self._parts)
         self.kernels = [part.kernel for part in self._interpolated if part.varies]
         self.data = [
@@ -81,48 +75,55 @@ class BoundaryData:
 
 
 class _PlainData:
-    """A DOLFINx condition, constant until the user changes its value."""
+    """A DOLFINx condition, constant until the user or `update` changes its value."""
 
-    varies = False
-
-    def __init__(self, condition: fem.DirichletBC, space: fem.FunctionSpace) -> None:
-        self._condition = condition
-        positions = condition.dof_indices()[0]
-        self.positions = positions[positions < owned_size(space)]
-        self.data = [condition.g]
-        index_map = space.dofmap.index_map
-        self._length = (index_map.size_local + index_map.num_ghosts) * space.dofmap.index_map_bs
+    def __init__(
+        self,
+        condition: fem.DirichletBC,
+        space: fem.FunctionSpace,
+        positions: np.ndarray,
+        clock: Clock,
+    ) -> None:
+        self._condition, self._positions, self._clock = condition, positions, clock
+        self._length = local_size(space)
+        unknowns = clock.scalariser.unknowns
+        updated = unknowns.data.updated
+        self._moving = None if updated is None else updated.terms(condition.g)
+        self.varies, self.data = self._moving is not None, [condition.g]
+        if updated is not None and self.varies:
+            self._rows = [clock.row(*clock.scalariser(p)) for p in updated.powers(unknowns.time)]
+            self._sources = self._places_in_value()
 
     def terms(self, order: int) -> np.ndarray:
+        if self._moving is None:
+            return self._held_values()[np.newaxis]
+        return self._clock.terms[self._rows, : order + 1].T @ self._moving[:, self._sources]
+
+    def _held_values(self) -> np.ndarray:
         values = np.zeros(self._length)
         self._condition.set(values)
-        return values[np.newaxis, self.positions]
+        return values[self._positions]
+
+    def _places_in_value(self) -> np.ndarray:
+        """Which entry of the condition's value each dof takes. DOLFINx does not tell."""
+        array = values_of(self._condition.g)
+        kept, array[:] = array.copy(), np.arange(len(array))
+        places, array[:] = self._held_values().astype(int), kept
+        return places
 
 
-def _part(
-    condition: Condition, space: fem.FunctionSpace, t: fem.Constant, clock: Clock
+def _values(
+    condition: Dirichlet,
+    space: fem.FunctionSpace,
+    positions: np.ndarray,
+    t: fem.Constant,
+    clock: Clock,
 ) -> InterpolatedData | _PlainData:
     if isinstance(condition, DirichletCondition):
-        own_space = condition.space._cpp_object
-    elif isinstance(condition, fem.DirichletBC):
-        own_space = condition.function_space
-    else:
-        raise OptionError(
-            f"bcs holds a {type(condition).__name__}. Give a list of conditions from "
-            "fe_resum.dirichletbc or dolfinx.fem.dirichletbc."
-        )
-    if not space._cpp_object.contains(own_space):
-        raise OptionError(
-            "A boundary condition is on another space than the unknown. Make it on the unknown's "
-            "space V or on V.sub(i), not on a collapsed or separately built space."
-        )
-    if isinstance(condition, DirichletCondition):
-        return InterpolatedData(condition, space, clock)
+        return InterpolatedData(condition, space, positions, clock)
     if condition.g is t._cpp_object:
         part = space
-        for index in own_space.component():
+        for index in condition.function_space.component():
             part = part.sub(index)
-        return InterpolatedData(
-            DirichletCondition(t, condition.dof_indices()[0], part), space, clock
-        )
-    return _PlainData(condition, space)
+        return InterpolatedData(DirichletCondition(t, positions, part), space, positions, clock)
+    return _PlainData(condition, space, positions, clock)

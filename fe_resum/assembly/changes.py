@@ -1,13 +1,13 @@
 """Notices what the user has changed since it last looked."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from fe_resum.forms.expressions import Datum
+from fe_resum.data.values import Datum, differ, values_of
 from fe_resum.parallel import on_any_rank
 
 
@@ -17,7 +17,7 @@ class Changes:
 
     Attributes:
         items: Functions, Constants, and the C++ values of plain boundary conditions.
-        mesh: Whether the mesh has moved, on which everything depends.
+        mesh: Whether a mesh has moved, on which everything depends.
     """
 
     items: frozenset[Datum] = frozenset()
@@ -39,23 +39,23 @@ class Changes:
 class Watch:
     """Keeps copies of the items' values. Every rank gives the items in the same order."""
 
-    def __init__(self, mesh: Mesh, items: Iterable[Datum]) -> None:
-        self._mesh = mesh
+    def __init__(self, meshes: Sequence[Mesh], items: Iterable[Datum]) -> None:
+        self._comm = meshes[0].comm
         self._items = list(dict.fromkeys(items))
         self._positions = {item: position for position, item in enumerate(self._items)}
-        self._arrays = [*map(_values, self._items), mesh.geometry.x]
+        self._arrays = [*map(values_of, self._items), *(mesh.geometry.x for mesh in meshes)]
         self._copies = [array.copy() for array in self._arrays]
         self._unsettled = np.zeros(len(self._arrays), dtype=bool)
 
     def changes(self) -> Changes:
         """What differs from its copy. Collective."""
-        flags = np.array([_differ(*pair) for pair in zip(self._arrays, self._copies, strict=True)])
+        flags = np.array([differ(*pair) for pair in zip(self._arrays, self._copies, strict=True)])
         flags |= self._unsettled
-        if not on_any_rank(self._mesh.comm, flags.any()):
+        if not on_any_rank(self._comm, flags.any()):
             return Changes()
-        flags = np.any(self._mesh.comm.allgather(flags), axis=0)
+        flags = np.any(self._comm.allgather(flags), axis=0)
         changed = [item for item, flag in zip(self._items, flags, strict=False) if flag]
-        return Changes(frozenset(changed), bool(flags[-1]))
+        return Changes(frozenset(changed), bool(flags[len(self._items) :].any()))
 
     def accept(self, items: Iterable[Datum] | None = None) -> None:
         """Takes the present values of some items, or of all, as seen."""
@@ -68,18 +68,11 @@ class Watch:
 
     def distrust(self, changes: Changes) -> None:
         """Reports these changes until they are accepted, even if the old values come back."""
-        self._unsettled |= [*(item in changes.items for item in self._items), changes.mesh]
+        count = len(self._items)
+        self._unsettled[:count] |= [item in changes.items for item in self._items]
+        self._unsettled[count:] |= changes.mesh
 
 
 def in_order(terminals: Iterable[Datum]) -> list[Datum]:
     """Functions and Constants in an order that does not depend on the rank."""
     return sorted(terminals, key=lambda item: (isinstance(item, fem.Function), item.count()))
-
-
-def _values(item: Datum) -> np.ndarray:
-    return item.x.array if hasattr(item, "x") else item.value
-
-
-def _differ(array: np.ndarray, copy: np.ndarray) -> bool:
-    # By bits, so that an unchanged NaN is no change.
-    return bool((array.view(np.int64) != copy.view(np.int64)).any())

@@ -6,17 +6,17 @@ import numpy as np
 import scipy.sparse
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike
 from ufl.algorithms import extract_arguments, extract_coefficients, extract_type
 from ufl.classes import Expr
 
 from fe_resum.assembly.kernel import PointKernel
-from fe_resum.assembly.points import LANES, Points
-from fe_resum.assembly.quadrature import any_oriented
+from fe_resum.assembly.points import LANES, Points, Rule
 from fe_resum.assembly.time_table import Clock
 from fe_resum.errors import OptionError
-from fe_resum.forms.bases import array_positions, owned_size
-from fe_resum.forms.expressions import Given, contains
+from fe_resum.forms.bases import array_positions, local_size
+from fe_resum.forms.expressions import Given, contains, functions_of
 from fe_resum.forms.refusals import refusal
 from fe_resum.forms.scalarise import on_reference_cell
 from fe_resum.forms.separation import data_of
@@ -69,29 +69,33 @@ def dirichletbc(value: Given, dofs: ArrayLike, V: fem.FunctionSpace) -> Dirichle
 
 
 class InterpolatedData:
-    """The series of a condition's values at this rank's owned dofs.
+    """The series of a condition's values at some owned dofs of the whole space.
 
     Attributes:
-        positions: Where those dofs are in the unknown's array.
+        positions: Where those dofs are in a Function's array.
         data: The Functions and Constants that the values depend on.
         varies: Whether they depend on the time.
     """
 
     def __init__(
-        self, condition: DirichletCondition, space: fem.FunctionSpace, clock: Clock
+        self,
+        condition: DirichletCondition,
+        space: fem.FunctionSpace,
+        positions: np.ndarray,
+        clock: Clock,
     ) -> None:
         scalariser, mesh = clock.scalariser, space.mesh
         value = scalariser.unknowns.substituted(condition.value)
-        _check_value(value, condition.value, clock)
+        _check_value(value, condition.value, mesh, clock)
         self._nodes = scalariser(on_reference_cell(value))
         self.data = data_of(self._nodes) - {scalariser.unknowns.time}
         self.varies = any(node.live for node in self._nodes)
-        self.positions = condition.positions[condition.positions < owned_size(space)]
+        self.positions = positions
 
         self._space, self._path = space, list(condition.space.component())
         part = condition.space
         every_dof = np.arange(part.ufl_element().dim)
-        fixed = np.zeros(len(fem.Function(space).x.array), dtype=bool)
+        fixed = np.zeros(local_size(space), dtype=bool)
         fixed[self.positions] = True
         by_cell = array_positions(part, slice(None), every_dof)
         touching = fixed[by_cell].any(axis=1)
@@ -102,14 +106,16 @@ class InterpolatedData:
             )
         self._cells = np.flatnonzero(touching).astype(np.int32)
         reference = part.element.interpolation_points
-        elements = [part.ufl_element(), *(f.ufl_element() for f in extract_coefficients(value))]
-        self._points = Points(
-            mesh,
-            self._cells[:, np.newaxis],
-            reference,
-            np.ones(len(reference)),
-            any_oriented(elements),
-        )
+        rule = Rule(mesh.topology.dim, reference, np.ones(len(reference)))
+        spaces = [space, *(f.ufl_function_space() for f in functions_of(value))]
+        links = scalariser.unknowns.fields.links
+        self._points = Points(mesh, self._cells[:, np.newaxis], rule, spaces, links)
+        if on_any_rank(mesh.comm, not all(self._points.is_within(s.ufl_domain()) for s in spaces)):
+            raise refusal(
+                "Dirichlet data hold a Function on a submesh that lacks some cells at the dofs",
+                condition.value,
+                "Interpolate it onto the unknown's mesh.",
+            )
         self.kernel = PointKernel(self._points, clock, {}, remember=self._nodes)
         self.rebuild()
 
@@ -159,8 +165,17 @@ class InterpolatedData:
         return (self._interpolation @ values.reshape(-1, order + 1)).T
 
 
-def _check_value(value: Expr, written: Expr, clock: Clock) -> None:
-    if contains(value, *clock.scalariser.unknowns.derivatives) or extract_arguments(value):
+def _check_value(value: Expr, written: Expr, mesh: Mesh, clock: Clock) -> None:
+    unknowns = clock.scalariser.unknowns
+    for other in (f.function_space.mesh for f in extract_coefficients(value)):
+        is_joined = unknowns.fields.links.joins(mesh.ufl_domain(), other.ufl_domain())
+        if not is_joined or other.topology.dim != mesh.topology.dim:
+            raise refusal(
+                "Dirichlet data hold a Function on another mesh than the unknown",
+                written,
+                "Interpolate it onto the unknown's mesh.",
+            )
+    if contains(value, *unknowns.stand_ins) or extract_arguments(value):
         raise refusal(
             "Dirichlet data depend on the unknown or a test function",
             written,

@@ -39,10 +39,10 @@ class JumpGuard:
     Make it before the clock is closed.
     """
 
-    def __init__(self, form: ufl.Form, u: fem.Function, t: fem.Constant, clock: Clock) -> None:
-        self._comm = u.function_space.mesh.comm
+    def __init__(self, form: ufl.Form, t: fem.Constant, clock: Clock) -> None:
+        self._comm = clock.scalariser.unknowns.fields.comm
         self._operands = [
-            _Operand(part, written, u, clock)
+            _Operand(part, written, clock)
             for integral in form.integrals()
             for written in unique_pre_traversal(integral.integrand())
             if isinstance(written, TotalTimeDerivative) and contains(written, t)
@@ -75,18 +75,19 @@ class JumpGuard:
 class _Operand:
     """One component of an operand, at an integral's quadrature points."""
 
-    def __init__(
-        self, integral: ufl.Integral, written: Expr, u: fem.Function, clock: Clock
-    ) -> None:
+    def __init__(self, integral: ufl.Integral, written: Expr, clock: Clock) -> None:
         self.written = written
         scalariser, graph = clock.scalariser, clock.scalariser.graph
+        unknowns = scalariser.unknowns
         self._time = scalariser.time.payload
-        self._points = quadrature_points(integral, u.function_space.mesh)
+        self._points = quadrature_points(integral, unknowns)
         (node,) = scalariser(reference_integrand(integral))
         # The stand-ins hold no state between steps. Rates and test functions get arbitrary values.
         random, known = np.random.default_rng(0), {}
         for leaf in _inputs(node):
-            if leaf.payload.terminal is scalariser.unknowns.derivatives[0]:
+            terminal = leaf.payload.terminal
+            if unknowns.is_stand_in(terminal) and not unknowns.count_of(terminal):
+                u = unknowns.fields.functions[unknowns.part_of(terminal)]
                 known[leaf] = graph.input(leaf.payload._replace(terminal=u), "field", varies=False)
             elif leaf.kinds & {"unknown", "test"}:
                 known[leaf] = graph.number(random.uniform(0.5, 1))

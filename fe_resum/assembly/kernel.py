@@ -58,7 +58,7 @@ class PointKernel:
         self.features = [feature for feature in found if not is_uniform(feature.argument)]
         self._read_clock: np.ndarray | None = None
         self._kept_alive: list[native.CData] = []
-        self._known_positions: dict[tuple[int, int], native.CData] = {}
+        self._known_positions: dict[tuple[int, int, int], native.CData] = {}
 
         places = program.layout.places
         unknowns = [node for node in program.given if "unknown" in node.kinds]
@@ -115,14 +115,15 @@ class PointKernel:
         return [self._program.terms(feature.argument)[:, 0].flatten() for feature in self.features]
 
     def _stencils(self, tables: Iterable[tuple[Leaf, Place]]) -> native.CData:
-        derivatives = self._clock.scalariser.unknowns.derivatives
+        unknowns = self._clock.scalariser.unknowns
         groups = defaultdict(list)
         for leaf, place in tables:
             basis = basis_of(leaf.terminal.ufl_element(), leaf.component)
-            vector = next((i for i, f in enumerate(derivatives) if f is leaf.terminal), 0)
+            vector = next((i for i, f in enumerate(unknowns.stand_ins) if f is leaf.terminal), 0)
             groups[vector, basis.offset, leaf.side].append((leaf, basis, place))
         stencils = []
-        for (vector, _, side), members in groups.items():
+        for (vector, *_), members in groups.items():
+            first = members[0][0]
             values = np.array([self._points.table(basis, leaf) for leaf, basis, _ in members])
             stencils.append(
                 {
@@ -131,8 +132,8 @@ class PointKernel:
                     "variant_count": values.shape[1],
                     "functions": values.shape[3],
                     "tables": self._held(native.pointer(values)),
-                    "positions": self._positions(members[0][0]),
-                    "variants": self._held(native.pointer(self._points.sides[side].variants)),
+                    "positions": self._positions(first),
+                    "variants": self._held(native.pointer(self._points.side_of(first).variants)),
                     "places": self._held(native.ffi.new("Place[]", [m[2] for m in members])),
                 }
             )
@@ -140,7 +141,8 @@ class PointKernel:
 
     def _positions(self, leaf: Leaf) -> native.CData:
         """Shared between stencils: the unknown and the test function have one dofmap."""
-        key = basis_of(leaf.terminal.ufl_element(), leaf.component).offset, leaf.side
+        part = self._clock.scalariser.unknowns.part_of(leaf.terminal)
+        key = part, basis_of(leaf.terminal.ufl_element(), leaf.component).offset, leaf.side
         if key not in self._known_positions:
             positions = np.ascontiguousarray(self._points.positions(leaf))
             self._known_positions[key] = native.pointer(positions)
@@ -148,7 +150,7 @@ class PointKernel:
 
     def _kernel(self, tape: Tape, inputs: native.CData, outputs: native.CData) -> native.CData:
         program = self._program
-        functions = self._clock.scalariser.unknowns.derivatives
+        functions = self._clock.scalariser.unknowns.stand_ins
         vectors = [self._held(native.pointer(function.x.array)) for function in functions]
         description = {
             "block_count": program.blocks.shape[0],

@@ -4,60 +4,70 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from dolfinx import fem, la
 
 from fe_resum.assembly.changes import Changes
+from fe_resum.assembly.dofs.numbering import Numbering
 from fe_resum.assembly.kernel import PointKernel
 from fe_resum.assembly.points import Points
+from fe_resum.assembly.state_layout import StateLayout
 from fe_resum.assembly.time_table import Clock
-from fe_resum.forms.bases import basis_of, owned_size
+from fe_resum.forms.bases import basis_of
 from fe_resum.forms.separation import Factors, Separator, data_of, inputs_of
 from fe_resum.jets.graph import Node
 
 
 class PointIntegral(NamedTuple):
-    """An integral as its points and what multiplies each test function input there."""
+    """An integral as its points and what multiplies each input of its one test function there."""
 
     points: Points
     factors: Factors
 
+    @property
+    def part(self) -> int:
+        """That of the test function."""
+        return next(iter(self.factors)).payload.terminal.part() or 0
+
 
 def integrated(
-    integrals: Sequence[PointIntegral], work: fem.Function, *, test_power: int = 1
+    integrals: Sequence[PointIntegral], numbering: Numbering, *, test_power: int = 1
 ) -> np.ndarray:
     """This rank's part of the vector of integrals free of the unknown and the time. Collective."""
-    total = work.x.array
-    total[:] = 0
-    for points, factors in integrals:
-        for blocks, values in points.evaluated(list(factors.values())):
-            for test, value in zip(factors, values, strict=True):
-                leaf = test.payload
-                table = points.table(basis_of(leaf.terminal.ufl_element(), leaf.component), leaf)
-                tables = (table**test_power)[points.sides[leaf.side].variants[blocks]]
-                with np.errstate(all="ignore"):
-                    np.add.at(total, points.positions(leaf, blocks), tables.swapaxes(1, 2) @ value)
-    work.x.scatter_reverse(la.InsertMode.add)
-    return total[: owned_size(work.function_space)].copy()
+    result = np.zeros(numbering.size)
+    for part in sorted({integral.part for integral in integrals}):
+        work = numbering.work_vector(part)
+        work.array[:] = 0
+        for points, factors in (integral for integral in integrals if integral.part == part):
+            _add_integral(points, factors, test_power, work.array)
+        numbering.add_up(part, work, result)
+    return result
+
+
+def _add_integral(points: Points, factors: Factors, test_power: int, total: np.ndarray) -> None:
+    for blocks, values in points.evaluated(list(factors.values())):
+        for test, value in zip(factors, values, strict=True):
+            leaf = test.payload
+            table = points.table(basis_of(leaf.terminal.ufl_element(), leaf.component), leaf)
+            tables = (table**test_power)[points.side_of(leaf).variants[blocks]]
+            with np.errstate(all="ignore"):
+                np.add.at(total, points.positions(leaf, blocks), tables.swapaxes(1, 2) @ value)
 
 
 class PointwiseTerms:
     """Series terms of the vector of some integrals. All methods are collective."""
 
-    def __init__(self, integrals: Sequence[PointIntegral], clock: Clock) -> None:
-        self._clock = clock
-        unknowns = clock.scalariser.unknowns
-        self._work = fem.Function(unknowns.space)
-        self._array = self._work.x.array
-        self._owned = self._array[: owned_size(unknowns.space)]
-        self._parallel = unknowns.space.mesh.comm.size > 1
+    def __init__(
+        self, integrals: Sequence[PointIntegral], clock: Clock, layout: StateLayout
+    ) -> None:
+        self._clock, self._layout, self._numbering = clock, layout, layout.numbering
         self.kernels: list[PointKernel] = []
+        self._by_part: dict[int, list[PointKernel]] = {}
         self._loads: dict[int, list[PointIntegral]] = {}
         separate = Separator(clock.scalariser.graph)
         rests: list[Node] = []
-        for points, factors in integrals:
+        for integral in integrals:
             loads: dict[Node, Factors] = {}
             rest: Factors = {}
-            for test, factor in factors.items():
+            for test, factor in integral.factors.items():
                 products, remainder = separate(factor)
                 for function_of_time, field in products.items():
                     loads.setdefault(function_of_time, {})[test] = field
@@ -65,17 +75,18 @@ class PointwiseTerms:
                     rest[test] = remainder
             for function_of_time, fields in loads.items():
                 row = clock.row(function_of_time)
-                self._loads.setdefault(row, []).append(PointIntegral(points, fields))
+                self._loads.setdefault(row, []).append(PointIntegral(integral.points, fields))
             if rest:
-                self.kernels.append(PointKernel(points, clock, rest))
+                self.kernels.append(PointKernel(integral.points, clock, rest))
+                self._by_part.setdefault(integral.part, []).append(self.kernels[-1])
                 rests += rest.values()
-        read = {node.payload.terminal for node in inputs_of(rests, "unknown")}
-        self._read = [function for function in unknowns.derivatives if function in read]
+        count_of = clock.scalariser.unknowns.count_of
+        self._read = sorted({count_of(n.payload.terminal) for n in inputs_of(rests, "unknown")})
         self._load_data = {
             row: data_of(field for part in parts for field in part.factors.values())
             for row, parts in self._loads.items()
         }
-        self._vectors = {row: integrated(parts, self._work) for row, parts in self._loads.items()}
+        self._vectors = {row: integrated(p, self._numbering) for row, p in self._loads.items()}
 
     @property
     def loads(self) -> dict[int, np.ndarray]:
@@ -95,12 +106,12 @@ class PointwiseTerms:
         """Integrates or evaluates again what depends on the changes."""
         for row, data in self._load_data.items():
             if changes.affect(data):
-                self._vectors[row] = integrated(self._loads[row], self._work)
+                self._vectors[row] = integrated(self._loads[row], self._numbering)
         for kernel in self.kernels:
             kernel.update(changes)
 
     def add_term(self, k: int, result: np.ndarray, scale: float = 1.0) -> None:
-        """Adds term k, from the stand-ins' owned entries, once the earlier terms have been run."""
+        """Adds term k, from the layout's stand-ins, once the earlier terms have been run."""
         for row, vector in self._vectors.items():
             if weight := self._clock.terms[row, k]:
                 result += scale * weight * vector
@@ -108,22 +119,17 @@ class PointwiseTerms:
 
     def add_kernel_term(self, k: int, result: np.ndarray, scale: float = 1.0) -> None:
         """Adds term k of all but the loads."""
-        if not self.kernels:
-            return
-        self._share_unknowns()
-        self._array[:] = 0
-        for kernel in self.kernels:
-            kernel.run(k, self._array, scale)
-        if self._parallel:
-            self._work.x.scatter_reverse(la.InsertMode.add)
-        result += self._owned
+        self._layout.share(self._read)
+        for part, kernels in self._by_part.items():
+            work = self._numbering.work_vector(part)
+            array = work.array
+            array[:] = 0
+            for kernel in kernels:
+                kernel.run(k, array, scale)
+            self._numbering.add_up(part, work, result)
 
     def record_term(self, k: int) -> None:
         """Only stores term k, for later terms to use."""
-        self._share_unknowns()
+        self._layout.share(self._read)
         for kernel in self.kernels:
             kernel.run(k)
-
-    def _share_unknowns(self) -> None:
-        for function in self._read if self._parallel else []:
-            function.x.scatter_forward()

@@ -1,4 +1,4 @@
-"""The same reference points in many cells or facets, and the data's values there."""
+"""The same reference points in many cells or parts of cells, and the data's values there."""
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
@@ -6,15 +6,29 @@ from typing import NamedTuple
 
 import basix
 import numpy as np
+import ufl
 import ufl.classes as uc
+from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from fe_resum.forms.bases import Basis, array_positions, basis_of
+from fe_resum.forms.bases import Basis, array_positions, bases_of, basis_of
+from fe_resum.forms.mesh_links import MeshLinks
 from fe_resum.forms.scalarise import Leaf
 from fe_resum.jets.graph import Node, evaluate
 
 LANES = 16  # entities in a block; kernel.c has the same
 _CHUNK_POINTS = 1 << 16
+# Where a variant's code holds the facet's turn, the absence and the cell's orientation. The local
+# number of the facet comes first.
+_TURN, _ABSENT, _ORIENTATION = 4, 7, 8
+
+
+class Rule(NamedTuple):
+    """Points and weights on the reference shape of the entities of one dimension."""
+
+    dimension: int
+    points: np.ndarray
+    weights: np.ndarray
 
 
 class Side(NamedTuple):
@@ -23,7 +37,8 @@ class Side(NamedTuple):
     Attributes:
         cells: Shaped (blocks, LANES).
         variants: Each block's variant.
-        facets: Each variant's local facet.
+        facets: Each variant's local number of its facet, ridge or vertex.
+        absent: Marks the variants that lie outside the mesh, which is then a submesh.
         orientations: Each variant's cell permutation info.
         points: Each variant's points on the reference cell.
     """
@@ -31,6 +46,7 @@ class Side(NamedTuple):
     cells: np.ndarray
     variants: np.ndarray
     facets: np.ndarray
+    absent: np.ndarray
     orientations: np.ndarray
     points: list[np.ndarray]
 
@@ -40,10 +56,10 @@ class Points:
 
     Args:
         mesh: The mesh.
-        entities: Rows of (cell), (cell, local facet), or two such pairs.
-        points: On the reference cell, or the reference facet.
-        weights: The points' quadrature weights.
-        oriented: Whether any element needs the cells' orientations. Collective if so.
+        entities: Rows of (cell), (cell, local number), or two such pairs.
+        rule: Where the points are in each entity.
+        spaces: Of the functions that will be evaluated. Making the points is collective.
+        links: Join the mesh with those of the spaces.
 
     Attributes:
         rows: Each lane's row in `entities`; spare lanes repeat one.
@@ -54,32 +70,60 @@ class Points:
         self,
         mesh: Mesh,
         entities: np.ndarray,
-        points: np.ndarray,
-        weights: np.ndarray,
-        oriented: bool,
+        rule: Rule,
+        spaces: Sequence[fem.FunctionSpace],
+        links: MeshLinks,
     ) -> None:
-        self.mesh, self.weights = mesh, weights
+        self.mesh, self._rule, self.weights = mesh, rule, rule.weights
         self._tables: dict[tuple, np.ndarray] = {}
-        self._on_facets = entities.shape[1] > 1
+        self._domain = own = mesh.ufl_domain()
+        meshes = {own: mesh} | {space.ufl_domain(): space.mesh for space in spaces}
+        oriented = {
+            space.ufl_domain()
+            for space in spaces
+            if any(basis.is_oriented for basis in bases_of(space.ufl_element()))
+        }
         pairs = [entities[:, i : i + 2] for i in range(0, entities.shape[1], 2)]
-        codes = [self._codes(pair, oriented, shared=len(pairs) == 2) for pair in pairs]
-        self.rows, self.used = _blocks(codes)
-        self.sides = []
-        for pair, code in zip(pairs, codes, strict=True):
-            kinds, variants = np.unique(code[self.rows[:, 0]], return_inverse=True)
-            facets, turns = kinds & 7, kinds >> 3 & 7
-            placed = [self._placed(points, *kind) for kind in zip(facets, turns, strict=True)]
-            cells = pair[self.rows, 0]
-            self.sides.append(Side(cells, variants.astype(np.int32), facets, kinds >> 6, placed))
+        dimensions = {other.topology.dim for other in meshes.values()}
+        cells, codes = {}, {}
+        for side, pair in enumerate(pairs):
+            place = self._place_codes(pair, shared=len(pairs) > 1 or len(dimensions) > 1)
+            for domain, other in meshes.items():
+                is_whole = other.topology.dim == mesh.topology.dim
+                found = pair[:, 0] if is_whole else self._entity_numbers(pair)
+                found = found if domain == own else links.cells(own, found, domain)
+                code = place * is_whole | (found < 0) << _ABSENT
+                if domain in oriented:
+                    other.topology.create_entity_permutations()
+                    turned = np.append(other.topology.get_cell_permutation_info(), 0)[found]
+                    code |= turned.astype(np.int64) << _ORIENTATION
+                cells[domain, side], codes[domain, side] = found.clip(0), code
+        self.rows, self.used = _blocks(list(codes.values()))
+        self._sides = {
+            (domain, side): self._side(meshes[domain], cells[domain, side], code)
+            for (domain, side), code in codes.items()
+        }
+
+    def side_of(self, leaf: Leaf) -> Side:
+        """The cells in which a leaf is evaluated. Geometry is always that of the own mesh."""
+        is_function = isinstance(leaf.terminal, uc.FormArgument)
+        domain = leaf.terminal.ufl_function_space().ufl_domain() if is_function else self._domain
+        return self._sides[domain, leaf.side]
+
+    def is_within(self, domain: ufl.Mesh) -> bool:
+        """Whether each of this rank's entities has a cell in that mesh, on one side at least."""
+        sides = [side for (other, _), side in self._sides.items() if other == domain]
+        return not np.all([side.absent[side.variants] for side in sides], axis=0).any()
 
     def table(self, basis: Basis, leaf: Leaf) -> np.ndarray:
         """The basis functions at the points, shaped (variants, points, functions)."""
-        key = basis.element, basis.component, leaf.directions, leaf.side
+        side = self.side_of(leaf)
+        key = basis.element, basis.component, leaf.directions, id(side)
         if key not in self._tables:
-            side = self.sides[leaf.side]
-            table = np.empty((len(side.points), len(self.weights), basis.element.dim))
-            for variant, points in enumerate(side.points):
-                table[variant] = basis.tabulate(leaf.directions, points, side.orientations[variant])
+            table = np.zeros((len(side.points), len(self.weights), basis.element.dim))
+            for variant in np.flatnonzero(~side.absent):
+                points, orientation = side.points[variant], side.orientations[variant]
+                table[variant] = basis.tabulate(leaf.directions, points, orientation)
             self._tables[key] = table
         return self._tables[key]
 
@@ -87,7 +131,7 @@ class Points:
         """Where a function's dofs are in its array, shaped (blocks, functions, LANES)."""
         space = leaf.terminal.ufl_function_space()
         cell_dofs = basis_of(space.ufl_element(), leaf.component).cell_dofs
-        return array_positions(space, self.sides[leaf.side].cells[blocks], cell_dofs).swapaxes(1, 2)
+        return array_positions(space, self.side_of(leaf).cells[blocks], cell_dofs).swapaxes(1, 2)
 
     def evaluated(self, nodes: Sequence[Node]) -> Iterator[tuple[slice, list[np.ndarray]]]:
         """Values of nodes free of the unknown and the time, a few blocks at a time."""
@@ -99,12 +143,14 @@ class Points:
             yield blocks, [np.broadcast_to(value, shape) for value in values]
 
     def _value(self, leaf: Leaf, blocks: slice) -> np.ndarray | float:
-        terminal, side = leaf.terminal, self.sides[leaf.side]
+        terminal, side = leaf.terminal, self.side_of(leaf)
         if isinstance(terminal, uc.Constant):
             return constant_value(leaf)
         if isinstance(terminal, uc.QuadratureWeight):
             return self.weights[:, np.newaxis] * self.used[blocks, np.newaxis]
         if isinstance(terminal, uc.Coefficient):
+            if side.absent.all():
+                return 0.0
             basis = basis_of(terminal.ufl_element(), leaf.component)
             dofs = terminal.x.array[self.positions(leaf, blocks)]
         elif isinstance(terminal, uc.SpatialCoordinate):
@@ -126,7 +172,7 @@ class Points:
         return self.mesh.geometry.dofmaps[0]
 
     def _geometry(self, leaf: Leaf, blocks: slice) -> np.ndarray | float:
-        side, cell = self.sides[leaf.side], self.mesh.basix_cell()
+        side, cell = self.side_of(leaf), self.mesh.basix_cell()
         variants = side.variants[blocks]
         facets = side.facets[variants]
         if isinstance(leaf.terminal, uc.CellCoordinate):
@@ -134,6 +180,7 @@ class Points:
         per_facet = {
             uc.ReferenceNormal: basix.cell.facet_outward_normals,
             uc.CellFacetJacobian: basix.cell.facet_jacobians,
+            uc.CellRidgeJacobian: basix.cell.edge_jacobians,
             uc.ReferenceFacetVolume: basix.cell.facet_reference_volumes,
             uc.FacetOrientation: lambda cell: (
                 1 - 2.0 * np.array(basix.cell.facet_orientations(cell))
@@ -158,34 +205,47 @@ class Points:
         block = np.arange(len(facets))
         return (corners[block, first] - corners[block, second])[:, np.newaxis]
 
-    def _codes(self, pair: np.ndarray, oriented: bool, *, shared: bool) -> np.ndarray:
-        """Local facet, facet permutation and cell orientation, packed in one number."""
-        topology, cells = self.mesh.topology, pair[:, 0]
-        codes = pair[:, 1].astype(np.int64) if self._on_facets else np.zeros(len(pair), np.int64)
-        if oriented or shared:
+    def _place_codes(self, pair: np.ndarray, *, shared: bool) -> np.ndarray:
+        """The local number of each entity and, if other cells see it too, its permutation."""
+        topology = self.mesh.topology
+        if pair.shape[1] == 1:
+            return np.zeros(len(pair), np.int64)
+        codes = pair[:, 1].astype(np.int64)
+        if shared and self._rule.dimension:
             topology.create_entity_permutations()
-        if shared and topology.dim > 1:
             count = len(basix.topology(self.mesh.basix_cell())[-2])
-            turns = np.ravel(topology.get_facet_permutations())[cells * count + pair[:, 1]]
-            codes |= turns.astype(np.int64) << 3
-        if oriented:
-            codes |= topology.get_cell_permutation_info()[cells].astype(np.int64) << 6
+            turns = np.ravel(topology.get_facet_permutations())[pair[:, 0] * count + pair[:, 1]]
+            codes |= turns.astype(np.int64) << _TURN
         return codes
 
-    def _placed(self, points: np.ndarray, facet: int, turn: int) -> np.ndarray:
-        """Facet points in the cell, turned as DOLFINx does so that both sides meet."""
-        if not self._on_facets:
+    def _entity_numbers(self, pair: np.ndarray) -> np.ndarray:
+        topology = self.mesh.topology
+        parts = topology.connectivity(topology.dim, self._rule.dimension)
+        return parts.array[parts.offsets[pair[:, 0]] + pair[:, 1]]
+
+    def _side(self, mesh: Mesh, cells: np.ndarray, codes: np.ndarray) -> Side:
+        kinds, variants = np.unique(codes[self.rows[:, 0]], return_inverse=True)
+        facets, turns = kinds % (1 << _TURN), kinds % (1 << _ABSENT) >> _TURN
+        placed = [self._placed(mesh, *kind) for kind in zip(facets, turns, strict=True)]
+        absent, orientations = kinds >> _ABSENT & 1 == 1, kinds >> _ORIENTATION
+        return Side(
+            cells[self.rows], variants.astype(np.int32), facets, absent, orientations, placed
+        )
+
+    def _placed(self, mesh: Mesh, facet: int, turn: int) -> np.ndarray:
+        """The points in a mesh's cell, turned as DOLFINx does so that both sides meet."""
+        dimension, points, _ = self._rule
+        if dimension == mesh.topology.dim:
             return points
-        cell = self.mesh.basix_cell()
-        corners = basix.geometry(cell)[basix.topology(cell)[-2][facet]]
+        cell = mesh.basix_cell()
+        corners = basix.geometry(cell)[basix.topology(cell)[dimension][facet]]
         rotations, reflected = divmod(turn, 2)
         for _ in range(rotations):
             last = 1 - points[:, 0] - (points[:, 1] if len(corners) == 3 else 0)
             points = np.column_stack([points[:, 1], last])
         if reflected:
             points = 1 - points if len(corners) == 2 else points[:, ::-1]
-        axes = corners[1 : corners.shape[1]] - corners[0]
-        return corners[0] + points[:, : len(axes)] @ axes
+        return corners[0] + points[:, :dimension] @ (corners[1 : dimension + 1] - corners[0])
 
 
 def constant_value(leaf: Leaf) -> float:

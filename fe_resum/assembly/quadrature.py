@@ -1,7 +1,5 @@
 """Where an integral's quadrature points lie on this rank."""
 
-from collections.abc import Iterable
-
 import basix
 import numpy as np
 import ufl
@@ -10,55 +8,74 @@ from dolfinx import mesh as dolfinx_mesh
 from dolfinx.fem.forms import get_integration_domains
 from dolfinx.mesh import Mesh
 from ffcx.element_interface import create_quadrature
-from ufl.algorithms import extract_elements
 
-from fe_resum.assembly.points import Points
-from fe_resum.forms.bases import Element, bases_of
-from fe_resum.forms.integrals import ENTITY_COLUMNS
+from fe_resum.assembly.points import Points, Rule
+from fe_resum.forms.expressions import functions_of
+from fe_resum.forms.measures import ENTITY_COLUMNS, entity_dimension
+from fe_resum.forms.mesh_links import mesh_of
+from fe_resum.forms.refusals import refusal
+from fe_resum.forms.unknowns import Unknowns
+from fe_resum.parallel import on_any_rank
 
 
-def quadrature_points(integral: ufl.Integral, mesh: Mesh) -> Points:
+def quadrature_points(integral: ufl.Integral, unknowns: Unknowns) -> Points:
     """The integral's quadrature points on this rank. Collective."""
-    elements = extract_elements(integral)
-    return Points(mesh, _entities(integral, mesh), *_rule(integral, mesh), any_oriented(elements))
+    mesh, functions = mesh_of(integral.ufl_domain()), functions_of(integral.integrand())
+    spaces = [function.ufl_function_space() for function in functions]
+    rule = Rule(entity_dimension(integral), *_rule(integral, mesh))
+    return Points(mesh, _entities(integral, mesh), rule, spaces, unknowns.fields.links)
 
 
-def any_oriented(elements: Iterable[Element]) -> bool:
-    """Whether any of the elements needs the cells' orientations."""
-    return any(basis.is_oriented for element in elements for basis in bases_of(element))
+def check_covered(integral: ufl.Integral, unknowns: Unknowns) -> None:
+    """Refuses an integral that reaches beyond a submesh of the unknown. Collective.
+
+    Data on a submesh are zero outside it, but DOLFINx cannot assemble such rows or columns.
+    """
+    domains = [
+        function.ufl_function_space().ufl_domain()
+        for function in functions_of(integral.integrand())
+        if isinstance(function, ufl.Argument) or unknowns.is_stand_in(function)
+    ]
+    if all(domain == integral.ufl_domain() for domain in domains):
+        return
+    points = quadrature_points(integral, unknowns)
+    if on_any_rank(points.mesh.comm, not all(map(points.is_within, domains))):
+        raise refusal(
+            "An integral reaches beyond the submesh of an unknown or a test function in it",
+            integral,
+            "Restrict it to that submesh with a tag, as in dx(1) or ds(1).",
+        )
 
 
 def _entities(integral: ufl.Integral, mesh: Mesh) -> np.ndarray:
-    name, topology = integral.integral_type(), mesh.topology
+    name, topology, dimension = integral.integral_type(), mesh.topology, entity_dimension(integral)
     kind = getattr(fem.IntegralType, name)
     if name != "cell":
-        topology.create_connectivity(topology.dim - 1, topology.dim)
-        topology.create_connectivity(topology.dim, topology.dim - 1)
+        topology.create_connectivity(dimension, topology.dim)
+        topology.create_connectivity(topology.dim, dimension)
     if integral.subdomain_id() != "everywhere":
         wanted = np.atleast_1d(integral.subdomain_id()).tolist()
         domains = get_integration_domains(kind, integral.subdomain_data(), wanted)
         found = [np.empty(0, np.int32), *(rows for tag, rows in domains if tag in wanted)]
         entities = np.concatenate([np.ravel(rows) for rows in found])
-    elif name == "cell":
-        entities = np.arange(topology.index_map(topology.dim).size_local)
     else:
-        facets = dolfinx_mesh.exterior_facet_indices(topology)
-        if name == "interior_facet":
-            owned = np.arange(topology.index_map(topology.dim - 1).size_local, dtype=np.int32)
-            facets = np.setdiff1d(owned, facets)
-        entities = fem.compute_integration_domains(kind, topology, facets)
+        entities = np.arange(topology.index_map(dimension).size_local, dtype=np.int32)
+        if "facet" in name:
+            outer = dolfinx_mesh.exterior_facet_indices(topology)
+            entities = outer if name == "exterior_facet" else np.setdiff1d(entities, outer)
+        if name != "cell":
+            entities = fem.compute_integration_domains(kind, topology, entities)
     return np.asarray(entities, dtype=np.int32).reshape(-1, ENTITY_COLUMNS[name])
 
 
 def _rule(integral: ufl.Integral, mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
-    metadata, cell = integral.metadata(), mesh.basix_cell()
-    if integral.integral_type() != "cell":
-        cell = basix.cell.subentity_types(cell)[-2][0]
+    metadata, dimension = integral.metadata(), entity_dimension(integral)
     rule = metadata.get("quadrature_rule", "default")
-    if cell == basix.CellType.point:
+    if not dimension:
         return np.zeros((1, 0)), np.ones(1)
     if rule == "custom":
         return np.asarray(metadata["quadrature_points"]), np.asarray(metadata["quadrature_weights"])
+    cell = basix.cell.subentity_types(mesh.basix_cell())[dimension][0]
     if rule == "vertex":
         corners = basix.geometry(cell)
         return corners, np.full(len(corners), basix.cell.volume(cell) / len(corners))

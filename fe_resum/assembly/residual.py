@@ -3,13 +3,15 @@
 import math
 
 import numpy as np
+import ufl
 
 from fe_resum.assembly.changes import Changes
+from fe_resum.assembly.dofs.numbering import Numbering
 from fe_resum.assembly.form_matrix import CompileOptions, FormMatrix
 from fe_resum.assembly.point_terms import PointIntegral, PointwiseTerms
 from fe_resum.assembly.quadrature import quadrature_points
+from fe_resum.assembly.state_layout import StateLayout
 from fe_resum.assembly.time_table import Clock
-from fe_resum.forms.bases import owned_size
 from fe_resum.forms.time_orders import Structure
 from fe_resum.linalg.matrix import Matrix
 
@@ -17,8 +19,8 @@ from fe_resum.linalg.matrix import Matrix
 class Jacobians:
     """Compiles each of a form's matrices when it is first asked for."""
 
-    def __init__(self, structure: Structure, compile_options: CompileOptions) -> None:
-        self._structure, self._options = structure, compile_options
+    def __init__(self, structure: Structure, numbering: Numbering, options: CompileOptions) -> None:
+        self._structure, self._numbering, self._options = structure, numbering, options
         self._compiled: dict[tuple[int, bool], FormMatrix | None] = {}
         self._assembled: dict[int, Matrix] = {}
 
@@ -28,9 +30,13 @@ class Jacobians:
         if key not in self._compiled:
             structure = self._structure
             pieces = structure.linear + structure.rest if with_rest else structure.linear
-            form = structure.jacobian(derivative, pieces)
-            self._compiled[key] = None if form.empty() else FormMatrix(form, self._options)
+            self._compiled[key] = self.compiled(structure.jacobian(derivative, pieces))
         return self._compiled[key]
+
+    def compiled(self, blocks: list[ufl.Form]) -> FormMatrix | None:
+        """The matrix of some blocks, if there are any."""
+        numbering = self._numbering
+        return FormMatrix(blocks, self._options, numbering, numbering) if blocks else None
 
     def constant_matrices(self, highest: int) -> dict[int, Matrix]:
         """The linear part's matrix for each time derivative that has one. Collective."""
@@ -42,7 +48,7 @@ class Jacobians:
     def constant_diagonal(self, derivative: int) -> np.ndarray:
         """The diagonal of one of those; zero if there is none. Collective."""
         matrix = self.constant_matrices(derivative).get(derivative)
-        size = owned_size(self._structure.space)
+        size = self._numbering.size
         return np.zeros(size) if matrix is None else matrix.petsc.getDiagonal().array.copy()
 
     def update(self, changes: Changes) -> None:
@@ -53,10 +59,11 @@ class Jacobians:
 
 
 class Equations:
-    """The equations with one lag, evaluated on the stand-ins' owned entries.
+    """The equations with one lag, evaluated on the layout's stand-ins.
 
     Args:
         structure: The form.
+        layout: Of the state.
         lag: How often these equations are differentiated for the series.
         columns: For each time derivative, the dofs at which it may not be zero when a term is
             asked for. A derivative left out is zero throughout.
@@ -64,30 +71,30 @@ class Equations:
         clock: Supplies the functions of time.
 
     Attributes:
-        rows: Marks the owned dofs whose equations these are.
+        rows: Marks the entries whose equations these are.
     """
 
     def __init__(
         self,
         structure: Structure,
+        layout: StateLayout,
         lag: int,
         columns: dict[int, np.ndarray],
         jacobians: Jacobians,
         clock: Clock,
     ) -> None:
         self.lag = lag
-        self.rows = structure.by_dof(structure.lags) == lag
+        self.rows = layout.by_dof(structure.lags) == lag
         self._clock, self._columns = clock, columns
-        size = owned_size(structure.space)
-        self._values = [f.x.array[:size] for f in clock.scalariser.unknowns.derivatives]
+        self._values = layout.stand_ins
         self._forms = {m: form for m in columns if (form := jacobians(m))}
         self._matrices: dict[int, Matrix] = {}
         integrals = [
-            PointIntegral(quadrature_points(piece.integral, structure.space.mesh), factors)
+            PointIntegral(quadrature_points(piece.integral, structure.unknowns), factors)
             for piece in structure.rest
             if (factors := structure.with_lag(piece, lag))
         ]
-        self.pointwise = PointwiseTerms(integrals, clock)
+        self.pointwise = PointwiseTerms(integrals, clock, layout)
 
     @property
     def matrices(self) -> dict[int, Matrix]:
@@ -119,3 +126,17 @@ class Equations:
             result += matrix @ self._values[count + derivative]
         scale = math.perm(k + derivative, derivative) / self._clock.unit**derivative
         self.pointwise.add_term(k + derivative, result, scale)
+
+    def add_derivative(self, derivative: int, result: np.ndarray) -> None:
+        """Adds a time derivative of a residual that is nonlinear, where the unit of time is 1."""
+        held = [values.copy() for values in self._values]
+        for k in range(derivative + 1):
+            for values, later in zip(self._values, held[k:], strict=False):
+                values[:] = later / math.factorial(k)
+            if k < derivative:
+                self.pointwise.record_term(k)
+        self.pointwise.add_term(derivative, result, math.factorial(derivative))
+        for values, own in zip(self._values, held, strict=True):
+            values[:] = own
+        for count, matrix in self.matrices.items():
+            result += matrix @ self._values[count + derivative]

@@ -28,7 +28,7 @@ class Clock:
         self.unit = 1.0
         self._rows: dict[Node, int] = {}
         self.features: list[Feature] = []
-        self._start = 0.0
+        self._start, self._avoided = 0.0, np.nan
         self._switch = np.inf
 
     def row(self, node: Node) -> int:
@@ -78,14 +78,18 @@ class Clock:
         self._start, self._switch = time, np.inf
         return self._functions.enter(time)
 
+    def avoid(self, time: float) -> None:
+        """From now on takes the data at a time, where they have no value, as their limit."""
+        self._avoided = time
+
     def next_switch(self, end: float) -> float:
         """The time up to which those branches hold, or `end`."""
-        self._switch = self._functions.next_switch(end)
+        self._switch = self._functions.next_switch(self.scalariser.unknowns.data.next_switch(end))
         return self._switch
 
     def set(self, time: float, unit: float, order: int) -> None:
         """Fills the rows with their series in `s` at `time + unit * s`."""
-        self.unit = unit
+        self.unit, time = unit, just_after(time) if time == self._avoided else time
         self.terms = self._functions.series(time, unit, order)
         # Forms that DOLFINx assembles choose their own branch, so they get a time inside the step.
         inside = min(time, -just_after(-self._switch)) if self._switch < np.inf else time

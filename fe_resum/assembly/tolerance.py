@@ -4,8 +4,8 @@ import functools
 
 import numpy as np
 import ufl
-from dolfinx import fem
 
+from fe_resum.assembly.dofs.numbering import Numbering
 from fe_resum.assembly.point_terms import PointIntegral, integrated
 from fe_resum.assembly.quadrature import quadrature_points
 from fe_resum.control.options import StepOptions
@@ -27,22 +27,27 @@ _ONSET_ATOL = 1e-40
 _UNDERFLOW = 1e-140
 
 
-def dof_weights(space: fem.FunctionSpace, scalariser: Scalariser, test_power: int) -> np.ndarray:
-    """The mean over the domain of each owned basis function, or of its square. Collective.
+def dof_weights(numbering: Numbering, scalariser: Scalariser, test_power: int) -> np.ndarray:
+    """The mean over its mesh of each entry's basis function, or of its square. Collective.
 
     Squares make a diagonal norm that is within a constant factor of the root mean square.
     """
-    graph, test, work = scalariser.graph, ufl.TestFunction(space), fem.Function(space)
-    (mass,) = prepared_integrals(ufl.inner(work, test) * ufl.dx, scalariser.unknowns)
-    points = quadrature_points(mass, space.mesh)
-    (measure,) = scalariser(reference_integrand(mass.reconstruct(ufl.as_ufl(1.0))))
-    factors: Factors = {}
-    for component in scalariser(on_reference_cell(test)):
-        for node, factor in factors_of_tests(graph, component).items():
-            weighted = functools.reduce(graph.multiply, [factor] * test_power, measure)
-            factors[node] = graph.add(factors.get(node, graph.zero), weighted)
-    volume = space.mesh.comm.allreduce(sum(v.sum() for _, (v,) in points.evaluated([measure])))
-    return integrated([PointIntegral(points, factors)], work, test_power=test_power) / volume
+    graph, unknowns, weights = scalariser.graph, scalariser.unknowns, np.zeros(numbering.size)
+    for part, space in enumerate(numbering.spaces):
+        test = ufl.TestFunction(space, part)
+        form = ufl.inner(ufl.Coefficient(space), test) * ufl.dx
+        (mass,) = prepared_integrals(form, unknowns)
+        points = quadrature_points(mass, unknowns)
+        (measure,) = scalariser(reference_integrand(mass.reconstruct(ufl.as_ufl(1.0))))
+        factors: Factors = {}
+        for component in scalariser(on_reference_cell(test)):
+            for node, factor in factors_of_tests(graph, component).items():
+                weighted = functools.reduce(graph.multiply, [factor] * test_power, measure)
+                factors[node] = graph.add(factors.get(node, graph.zero), weighted)
+        volume = numbering.comm.allreduce(sum(v.sum() for _, (v,) in points.evaluated([measure])))
+        integral = PointIntegral(points, factors)
+        weights += integrated([integral], numbering, test_power=test_power) / volume
+    return weights
 
 
 class FieldTolerance:
@@ -51,6 +56,7 @@ class FieldTolerance:
     Attributes:
         peaks: The greatest size that each field has had.
         to_come: The size that data will give each field, while it holds only their rounding.
+        expected: A size that each field is about to have, which counts until it is nearly there.
         autonomous: Whether the problem is known to be free of the time.
     """
 
@@ -63,6 +69,7 @@ class FieldTolerance:
         """Starts afresh, for a new state."""
         self.peaks = np.zeros(len(self._norm.fields))
         self.to_come: np.ndarray | float = 0.0
+        self.expected = np.zeros(len(self.peaks))
         self._least: np.ndarray | None = None
 
     def __call__(self, state: np.ndarray, natural_size: float = 0.0) -> Tolerance:
@@ -77,6 +84,7 @@ class FieldTolerance:
         if self._least is None:
             self._least = np.where(self.autonomous | (sizes > 0), _UNDERFLOW, _ONSET_ATOL)
         floor = np.maximum(self._least, LONG_SUM * self.to_come)
+        floor = np.maximum(floor, self._rtol * self.expected * (2 * self.peaks < self.expected))
         self._latest = np.maximum(fraction * self.peaks, floor)
         return Tolerance(self._norm, self._rtol, self._latest)
 

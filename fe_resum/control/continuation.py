@@ -6,7 +6,7 @@ from time import perf_counter
 
 import numpy as np
 
-from fe_resum.control.method import Goal, Method, Segment
+from fe_resum.control.method import Goal, Method, Persistent, Segment
 from fe_resum.control.options import StepOptions
 from fe_resum.control.progress import StallMonitor
 from fe_resum.control.system import System
@@ -76,7 +76,8 @@ class Continuation:
     @contextmanager
     def _entered(self) -> Iterator[None]:
         try:
-            if self._system.enter(self.time, self.state):
+            method, has_changed = self._method, self._system.enter(self.time, self.state)
+            if has_changed and not (isinstance(method, Persistent) and method.carries_on()):
                 self._method.restart()
             yield
         except BaseException:

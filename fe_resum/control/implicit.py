@@ -88,6 +88,20 @@ class ImplicitEquations(Protocol):
     def pencil(self, time: float, vector: np.ndarray, rate: np.ndarray) -> Pencil:
         """The derivatives of `F`."""
 
+    def drift(
+        self, time: float, vector: np.ndarray, pencil: Pencil, shift: float
+    ) -> np.ndarray | None:
+        """What to subtract to meet the constraints that steps drift from; None without such."""
+
+    def check(self, time: float, state: np.ndarray) -> None:
+        """Raises `UnsolvableMatrix` if the equations are singular for every step."""
+
+    def consistent(self, time: float, state: np.ndarray) -> np.ndarray | None:
+        """The consistent state, without a series; None if none is found. May raise as `check`."""
+
+    def slope(self, time: float, state: np.ndarray, step: float) -> np.ndarray:
+        """The vector's mean rate over a short step from a consistent state; zero on failure."""
+
     def begin(self, differences: np.ndarray, pencil: Pencil, shift: float) -> None:
         """The implicit method takes over; may mend its history, of vectors and differences."""
 

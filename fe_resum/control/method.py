@@ -1,7 +1,7 @@
 """What the time loop asks of a way to take a step."""
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
@@ -72,6 +72,14 @@ class Method(Protocol):
 
     def step(self, time: float, state: np.ndarray, goal: Goal) -> Segment:
         """A step that meets the tolerance and passes no switch; or raises `StepFailure`."""
+
+
+@runtime_checkable
+class Persistent(Protocol):
+    """A method to which a restart is dear."""
+
+    def carries_on(self) -> bool:
+        """The system has entered new data; returns whether the method needs no `restart`."""
 
 
 def not_finite(time: float) -> StepFailure:

@@ -16,6 +16,7 @@ class System(ABC):
 
     Attributes:
         autonomous: Whether `f` is free of `t`.
+        has_series: Whether there is an `f` at all, with the present data. If not, rates are NaN.
         has_switches: Whether `f` chooses branches by anything but the time alone.
         features: The functions in `f` that a step could jump over.
         algebraic: Entries that follow from the others; `rate` sets them and gives them rate 0.
@@ -23,6 +24,7 @@ class System(ABC):
     """
 
     autonomous = False
+    has_series = True
     has_switches = False
     features: Sequence[Feature] = ()
     algebraic: np.ndarray | None = None
@@ -47,6 +49,14 @@ class System(ABC):
     def enter(self, time: float, state: np.ndarray) -> bool:
         """Fixes what is held over a step from here; returns whether that changes `f`."""
         return False
+
+    def is_alike_until(self, time: float) -> bool:
+        """Whether the last `enter` has changed only how `f` is written, up to a time."""
+        return False
+
+    def avoid(self, time: float) -> None:
+        """From now on takes the data at a time as their limit from above."""
+        return
 
     def look_ahead(self, time: float, state: np.ndarray, end: float) -> None:
         """A step from the last `enter` toward `end` is about to be taken."""

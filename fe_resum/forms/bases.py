@@ -95,3 +95,8 @@ def array_positions(
 def owned_size(space: fem.FunctionSpace) -> int:
     """How many entries of a Function's array belong to this rank."""
     return space.dofmap.index_map.size_local * space.dofmap.index_map_bs
+
+
+def local_size(space: fem.FunctionSpace) -> int:
+    """The length of that array, with the ghosts."""
+    return owned_size(space) + space.dofmap.index_map.num_ghosts * space.dofmap.index_map_bs

@@ -4,22 +4,32 @@ from collections.abc import Sequence
 
 import numpy as np
 import ufl
-from dolfinx import fem
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
-from ufl.classes import CoefficientDerivative, Expr, ExprList, ExprMapping
+from ufl.classes import CoefficientDerivative, Expr, ExprList, ExprMapping, FormArgument
 from ufl.corealg.traversal import traverse_unique_terminals
+
+from fe_resum.data.values import Datum
 
 # What a user may give for a coefficient or for boundary data.
 type Given = Expr | float | Sequence[Expr | float] | np.ndarray
-# What holds values that the user may change.
-type Datum = fem.Function | fem.Constant
 
 
 def contains(expression: Expr, *terminals: Datum) -> bool:
     """Whether any of the Functions or Constants appears in the expression."""
     return any(a is b for a in traverse_unique_terminals(expression) for b in terminals)
+
+
+def functions_of(expression: Expr) -> list[FormArgument]:
+    """Its Functions, test functions and trial functions."""
+    return [a for a in traverse_unique_terminals(expression) if isinstance(a, FormArgument)]
+
+
+def arguments_of(expression: Expr) -> list[ufl.Argument]:
+    """Its test functions, and then its trial functions."""
+    arguments = (a for a in functions_of(expression) if isinstance(a, ufl.Argument))
+    return sorted(arguments, key=lambda argument: (argument.number(), argument.part() or 0))
 
 
 def expanded(expression: Expr) -> Expr:

@@ -3,45 +3,17 @@
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import Mesh
 from ufl.algorithms import extract_arguments
 from ufl.algorithms.check_arities import ArityMismatch, check_integrand_arity
 
+from fe_resum.data.values import Datum
 from fe_resum.errors import UnsupportedFormError
-from fe_resum.forms.expressions import Datum, as_form
 from fe_resum.parallel import on_any_rank
-
-
-def check_form(form: ufl.Form, u: fem.Function) -> None:
-    """Checks that the form is a residual, tested in the unknown's space."""
-    if not isinstance(form, ufl.Form) or form.empty():
-        raise UnsupportedFormError(
-            f"F must be one UFL form that is not empty, not {type(form).__name__}. Write a == L as "
-            "a - L, add blocks up on a mixed space, and end each term with dx, ds or dS."
-        )
-    for integral in as_form(form.integrals()).integrals():
-        if integral.ufl_domain() != u.function_space.mesh.ufl_domain():
-            raise refusal(
-                "An integral is over another mesh than the unknown's",
-                integral,
-                "Use subdomain tags on the unknown's mesh.",
-            )
-        arguments = extract_arguments(integral)
-        if any(argument.number() > 0 for argument in arguments):
-            raise refusal(
-                "The form holds a trial function",
-                integral,
-                "Write the unknown Function in its place, as for a nonlinear problem.",
-            )
-        if len(arguments) != 1 or arguments[0].ufl_function_space() != u.function_space:
-            raise refusal(
-                "A term is not tested in the unknown's space",
-                integral,
-                "Multiply it by ufl.TestFunction(u.function_space), or by a part of that.",
-            )
 
 
 def check_arity(integral: ufl.Integral) -> None:
@@ -49,14 +21,19 @@ def check_arity(integral: ufl.Integral) -> None:
     try:
         check_integrand_arity(integral.integrand(), tuple(extract_arguments(integral)))
     except ArityMismatch as error:
-        raise refusal(
-            "A term is not linear in the test function",
-            integral,
-            "Multiply every term by the test function exactly once.",
-        ) from error
+        raise not_linear_in_test(integral) from error
 
 
-def check_data(items: Iterable[Datum], outputs: Iterable[fem.Function], mesh: Mesh) -> None:
+def not_linear_in_test(integral: ufl.Integral) -> UnsupportedFormError:
+    """The refusal of such a term."""
+    return refusal(
+        "A term is not linear in the test function",
+        integral,
+        "Multiply every term by the test function exactly once.",
+    )
+
+
+def check_data(items: Iterable[Datum], outputs: Iterable[fem.Function], comm: MPI.Comm) -> None:
     """Checks the Functions and Constants that the series takes as fixed over a step."""
     for item in items:
         if isinstance(item, ufl.Coefficient | ufl.Constant) and not isinstance(
@@ -68,13 +45,7 @@ def check_data(items: Iterable[Datum], outputs: Iterable[fem.Function], mesh: Me
             raise refusal(
                 f"A coefficient is {values.dtype}", item, "Make it with dtype=np.float64."
             )
-        if isinstance(item, fem.Function) and item.function_space.mesh is not mesh:
-            raise refusal(
-                "A Function is on another mesh than the unknown",
-                item,
-                "Interpolate it onto the unknown's mesh.",
-            )
-        if on_any_rank(mesh.comm, any(np.shares_memory(values, f.x.array) for f in outputs)):
+        if on_any_rank(comm, any(np.shares_memory(values, f.x.array) for f in outputs)):
             raise refusal(
                 "A Function that the stepper writes, or a view such as u.sub(i) or u.split(), is "
                 "used as given data and would be frozen over each step",
@@ -88,6 +59,15 @@ def refusal(cause: str, term: object, remedy: str) -> UnsupportedFormError:
     text = " ".join(str(term).split())
     shown = text if len(text) <= 300 else text[:300] + " ..."
     return UnsupportedFormError(f"{cause}:\n    {shown}\n{remedy}")
+
+
+def no_series(cause: str, term: object) -> UnsupportedFormError:
+    """For a user who has asked for the series, or for "shifted", with a form that has none."""
+    remedy = (
+        "Only the implicit step takes such a form: leave out method, summation, order, criterion "
+        "and fixed_step."
+    )
+    return refusal(cause, term, remedy)
 
 
 @contextmanager

@@ -10,6 +10,7 @@ import ufl.classes as uc
 from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.algorithms.apply_function_pullbacks import apply_function_pullbacks
 from ufl.algorithms.apply_geometry_lowering import apply_geometry_lowering
+from ufl.domain import extract_unique_domain
 
 from fe_resum.forms.refusals import refusal
 from fe_resum.forms.unknowns import Unknowns
@@ -22,6 +23,7 @@ REFERENCE_GEOMETRY = (
     uc.ReferenceFacetVolume,
     uc.ReferenceNormal,
     uc.CellFacetJacobian,
+    uc.CellRidgeJacobian,
     uc.FacetOrientation,
     uc.CellOrientation,
     uc.CellCoordinate,
@@ -36,6 +38,8 @@ _BESSEL = {
     uc.BesselI: scipy.special.iv,
     uc.BesselK: scipy.special.kv,
 }
+# Those that the C library has, for whole orders; FFCx compiles no others.
+_COMPILED_BESSEL = {uc.BesselJ: "jn", uc.BesselY: "yn"}
 _RULES: dict[type, Callable[..., Node]] = {
     uc.Sum: Graph.add,
     uc.Product: Graph.multiply,
@@ -102,7 +106,7 @@ class Scalariser:
         if isinstance(expression, uc.Jacobian):
             directions.append(component[-1])
             component = component[:-1]
-            expression = uc.SpatialCoordinate(self.unknowns.space.mesh.ufl_domain())
+            expression = uc.SpatialCoordinate(extract_unique_domain(expression))
         if expression is self.unknowns.time:
             return self.time
         shape = expression.ufl_shape
@@ -113,7 +117,7 @@ class Scalariser:
             return self.graph.input(Leaf(expression, flat), "constant", varies=False)
         if not isinstance(expression, (uc.FormArgument, uc.SpatialCoordinate, *REFERENCE_GEOMETRY)):
             raise _without_rule(expression)
-        unknown = any(expression is function for function in self.unknowns.derivatives)
+        unknown = self.unknowns.is_stand_in(expression)
         kind = "unknown" if unknown else "test" if isinstance(expression, uc.Argument) else "field"
         key = Leaf(expression, flat, tuple(sorted(directions)), side)
         return self.graph.input(key, kind, varies=unknown)
@@ -187,15 +191,19 @@ class _Translation:
             name = {"ln": "log"}.get(expression._name, expression._name)
             if name in ELEMENTARY:
                 return graph.node(name, *values)
-        if kind in _BESSEL and not any(value.live for value in values):
-            return graph.node("apply", *values, payload=_BESSEL[kind])
+        if kind in _BESSEL:
+            order, argument = values
+            if not (order.live or argument.live):
+                return graph.node("apply", *values, payload=_BESSEL[kind])
+            if kind in _COMPILED_BESSEL and order.operation == "number" and order.payload % 1 == 0:
+                return graph.node(_COMPILED_BESSEL[kind], argument, order)
         raise _without_rule(expression)
 
 
 def _without_rule(expression: uc.Expr) -> Exception:
     return refusal(
-        f"The operator {type(expression).__name__} has no series rule",
+        f"DOLFINx cannot assemble this use of the operator {type(expression).__name__}",
         expression,
-        "Write it with the supported operators, or, if it does not depend on the unknown or the "
+        "Write it with other operators, or, if it does not depend on the unknown or the "
         "time, interpolate it into a Function.",
     )

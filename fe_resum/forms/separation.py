@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 
 import ufl.classes as uc
 
-from fe_resum.forms.expressions import Datum
+from fe_resum.data.values import Datum
 from fe_resum.jets.graph import Graph, Node, ancestry
 
 Factors = dict[Node, Node]

@@ -1,5 +1,6 @@
 """`Dt`, the time derivative in a form."""
 
+from numbers import Integral
 from typing import NoReturn
 
 import ufl
@@ -8,7 +9,7 @@ from ufl.classes import Derivative, Expr
 from ufl.core.ufl_type import ufl_type
 from ufl.corealg.multifunction import MultiFunction
 
-from fe_resum.errors import UnsupportedFormError
+from fe_resum.errors import OptionError, UnsupportedFormError
 from fe_resum.forms.refusals import refusal
 
 
@@ -47,11 +48,20 @@ def _outside_a_stepper(_: DerivativeRuleDispatcher, node: Expr) -> NoReturn:
     )
 
 
-def Dt(expression: Expr | float) -> Expr:
+def Dt(expression: Expr | float, order: int = 1) -> Expr:
     """The total time derivative of a UFL expression in the unknown and the time.
 
-    Other Functions and Constants count as constant in time.
+    Tables, and what `update` sets, depend on the time too. Other Functions and Constants do not.
+
+    Args:
+        expression: What is differentiated.
+        order: How often; `Dt(u, 2)` is `Dt(Dt(u))`.
     """
     if isinstance(expression, ufl.Form):
         raise UnsupportedFormError("Dt takes an expression, not a form: write Dt(u) * v * dx.")
-    return TotalTimeDerivative(ufl.as_ufl(expression))
+    if not isinstance(order, Integral) or order < 0:
+        raise OptionError(f"The order of Dt must be a whole number, 0 or more, not {order!r}.")
+    result = ufl.as_ufl(expression)
+    for _ in range(order):
+        result = TotalTimeDerivative(result)
+    return result

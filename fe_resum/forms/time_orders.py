@@ -1,18 +1,19 @@
 """Finds which time derivative of each field a form determines, and through which equations."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-import numpy as np
 import ufl
 from ufl.classes import Expr
 
-from fe_resum.forms.bases import array_positions, bases_of, owned_size
-from fe_resum.forms.expressions import Datum, as_form, contains, directional_derivative
-from fe_resum.forms.integrals import prepared_integrals, reference_integrand
+from fe_resum.data.values import Datum
+from fe_resum.errors import UnsupportedFormError
+from fe_resum.forms.bases import Basis, bases_of
+from fe_resum.forms.expressions import as_form, contains, directional_derivative
+from fe_resum.forms.integrals import blocks_of, prepared_integrals, reference_integrand
 from fe_resum.forms.linear_part import LinearSplitter
 from fe_resum.forms.overflow import with_bounded_divisors, with_finite_tanh_slopes
-from fe_resum.forms.refusals import check_arity, refusal, refused_if_invalid
+from fe_resum.forms.refusals import check_arity, no_series, refusal, refused_if_invalid
 from fe_resum.forms.scalarise import Scalariser
 from fe_resum.forms.separation import Factors, data_of, factors_of_tests, inputs_of, multipliers_of
 from fe_resum.jets.graph import Node
@@ -28,11 +29,12 @@ class Piece(NamedTuple):
 class Structure:
     """A form split into a constant linear part and a rest.
 
-    A block is a set of dofs with one scalar basis, named by its offset in the element. Each
+    A block is a set of dofs with one scalar basis, named by its offset in the parts' elements. Each
     order of the series solves for the highest time derivative of every block. Equations that
     hold none of those are constraints, and are differentiated in time until they do.
 
     Attributes:
+        blocks: Each block's basis. Its field starts with the part of the unknown.
         orders: Each block's highest time derivative.
         lags: How often each block's equations are differentiated.
         matrix_data: What the matrix of the highest derivatives depends on.
@@ -40,13 +42,22 @@ class Structure:
         rest_holds_highest: Whether the rest contributes to it.
         leading: Blocks without a time derivative that are solved for before the others, whose
             equations are not linear in them.
+        has_curved_constraints: Whether a constraint is nonlinear, or its coefficients move.
+        has_plain_mass: Whether each rate appears only by its value, in its own field's equation.
+        no_series: The refusal of the form by the series, if its terms cannot be solved for.
     """
 
     def __init__(self, form: ufl.Form, scalariser: Scalariser) -> None:
         self.unknowns = unknowns = scalariser.unknowns
-        self.space, self._scalariser = unknowns.space, scalariser
-        self._bases = bases_of(self.space.ufl_element())
-        self.blocks = {basis.offset: basis for basis in self._bases}
+        self._scalariser = scalariser
+        self.blocks: dict[int, Basis] = {}
+        self._blocks_by_component: list[list[int]] = []
+        start = 0
+        for part, space in enumerate(unknowns.fields.spaces):
+            bases = bases_of(space.ufl_element())
+            self.blocks |= {start + b.offset: b._replace(field=(part, *b.field)) for b in bases}
+            self._blocks_by_component.append([start + basis.offset for basis in bases])
+            start += max(basis.offset for basis in bases) + 1
         self.linear: list[Piece] = []
         self.rest: list[Piece] = []
         split = LinearSplitter(unknowns)
@@ -76,29 +87,22 @@ class Structure:
 
     def block_of(self, node: Node) -> int:
         """The block of a test function's or the unknown's input."""
-        return self._bases[node.payload.component].offset
-
-    def by_dof(self, values: dict[int, int]) -> np.ndarray:
-        """A value for each block, spread over the owned dofs."""
-        size = owned_size(self.space)
-        if len(set(values.values())) == 1:
-            return np.full(size, values[0], dtype=np.int16)
-        spread = np.zeros(len(self.unknowns.derivatives[0].x.array), dtype=np.int16)
-        for block, value in values.items():
-            spread[array_positions(self.space, slice(None), self.blocks[block].cell_dofs)] = value
-        return spread[:size]
+        leaf = node.payload
+        return self._blocks_by_component[self.unknowns.part_of(leaf.terminal)][leaf.component]
 
     def jacobian(
-        self, derivative: int, pieces: Iterable[Piece], *, for_newton: bool = False
-    ) -> ufl.Form:
-        """The derivative of some pieces by one time derivative of the unknown."""
-        function, trial = self.unknowns.derivatives[derivative], ufl.TrialFunction(self.space)
+        self, derivative: int, pieces: Sequence[Piece], *, for_newton: bool = False
+    ) -> list[ufl.Form]:
+        """The blocks of the derivative of some pieces by one time derivative of the unknown."""
         integrals = []
-        for integral in (p.integral for p in pieces if contains(p.integral.integrand(), function)):
-            slope = directional_derivative(integral.integrand(), function, trial)
-            slope = with_finite_tanh_slopes(with_bounded_divisors(slope) if for_newton else slope)
-            integrals.append(integral.reconstruct(slope))
-        return as_form(integrals)
+        for part, function in enumerate(self.unknowns.levels[derivative]):
+            trial = self.unknowns.fields.argument(part, 1)
+            for integral, _ in pieces:
+                if contains(integral.integrand(), function):
+                    slope = directional_derivative(integral.integrand(), function, trial)
+                    slope = with_bounded_divisors(slope) if for_newton else slope
+                    integrals.append(integral.reconstruct(with_finite_tanh_slopes(slope)))
+        return blocks_of(integrals)
 
     def factors(self, pieces: Iterable[Piece], lag: int) -> list[Node]:
         """The pieces' factors in the equations with a given lag."""
@@ -110,9 +114,7 @@ class Structure:
 
     def _count(self, node: Node) -> int:
         """How often an input of the unknown is differentiated in time."""
-        return next(
-            i for i, f in enumerate(self.unknowns.derivatives) if f is node.payload.terminal
-        )
+        return self.unknowns.count_of(node.payload.terminal)
 
     def _is_highest(self, node: Node) -> bool:
         return "unknown" in node.kinds and self._count(node) == self.orders[self.block_of(node)]
@@ -135,10 +137,12 @@ class Structure:
         for block in self.blocks:
             counts = [count for _, column, count in couplings if column == block]
             if not counts or not any(row == block for row, _, _ in couplings):
-                component = next(i for i, b in enumerate(self._bases) if b.offset == block)
+                part = self.blocks[block].field[0]
+                component = self._blocks_by_component[part].index(block)
+                name = f"u[{part}]" if len(self._blocks_by_component) > 1 else "the unknown"
                 raise refusal(
-                    f"The mass matrix is singular: component {component} of the unknown has no "
-                    "equation, or appears in none",
+                    f"The problem is singular: component {component} of {name} has no equation, "
+                    "or appears in none",
                     form,
                     "Give every component an equation, or take it out of the space.",
                 )
@@ -180,25 +184,33 @@ class Structure:
 
     def _analyse_matrix(self) -> None:
         multipliers = multipliers_of(self.factors(self.linear, 0), self._is_highest) or []
-        self.rest_holds_highest = False
+        self.rest_holds_highest = self.has_curved_constraints = False
+        self.no_series: UnsupportedFormError | None = None
         for piece in self.rest:
             found, holds_highest = self._matrix_part(piece)
             if found is None:
-                raise refusal(
+                self.no_series = no_series(
                     "A term is not linear in the highest time derivative of a field, or in a "
                     "field that has no time derivative",
                     piece.integral,
-                    "Solve the equation for that quantity, or give the field a Dt term.",
                 )
-            multipliers += found
+            multipliers += found or []
             self.rest_holds_highest |= holds_highest
-            for lag in (1, 2):
-                if inputs_of(self.factors([piece], lag), "unknown"):
-                    raise refusal(
-                        "A constraint is not linear, or its coefficients depend on the time",
-                        piece.integral,
-                        "Differentiate it with Dt, or replace it by a penalty.",
-                    )
+            if inputs_of(self.factors([piece], 1) + self.factors([piece], 2), "unknown"):
+                self.has_curved_constraints = True
+                self.no_series = no_series(
+                    "A constraint is not linear, or its coefficients depend on the time",
+                    piece.integral,
+                )
+        self.has_plain_mass = not any(
+            node.payload.directions
+            or test.payload.directions
+            or self.blocks[self.block_of(node)].field != self.blocks[self.block_of(test)].field
+            for piece in self.linear + self.rest
+            for test, factor in self.with_lag(piece, 0).items()
+            for node in inputs_of([factor], "unknown")
+            if self._is_highest(node) and self._count(node)
+        )
         self.matrix_varies = any(node.live for node in multipliers)
         constraints = self.factors(self.linear, 1) + self.factors(self.linear, 2)
         self.matrix_data: set[Datum] = data_of(multipliers + constraints)

@@ -7,7 +7,10 @@ from ufl.classes import Conditional, Expr, Variable, Zero
 from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.traversal import unique_pre_traversal
 
-from fe_resum.forms.expressions import contains, directional_derivative, expanded
+from fe_resum.data.pieces import DataInTime
+from fe_resum.data.table import reading_in
+from fe_resum.forms.expressions import contains, directional_derivative, expanded, with_operands
+from fe_resum.forms.fields import Fields
 from fe_resum.forms.linear_part import LinearSplitter
 from fe_resum.forms.refusals import refusal, refused_if_invalid
 from fe_resum.forms.time_derivative import TotalTimeDerivative
@@ -19,26 +22,46 @@ class Unknowns:
     The series is built in these, so the user's `u` and `t` only ever hold accepted states.
 
     Attributes:
-        derivatives: The unknown and as many of its time derivatives as have been met.
+        levels: The parts of the unknown, and of as many of its time derivatives as have been met.
+        data: Stands in for the tables, and for what `update` sets.
     """
 
-    def __init__(self, u: fem.Function, t: fem.Constant, velocity: fem.Function | None) -> None:
-        self._u, self._t, self._velocity = u, t, velocity
-        self.space = u.function_space
-        self.time = fem.Constant(self.space.mesh, float(t.value))
-        self.derivatives = [fem.Function(self.space, name=u.name)]
+    def __init__(self, fields: Fields, t: fem.Constant, data: DataInTime | None = None) -> None:
+        self.fields, self._t = fields, t
+        self.time = fem.Constant(fields.spaces[0].mesh, float(t.value))
+        self.data = data or DataInTime(t)
+        self.levels: list[list[fem.Function]] = []
+        self._places: dict[int, tuple[int, int]] = {}
         self._quantities: dict[ufl.classes.Label, Expr] = {}
+        self.level(0)
 
-    def derivative(self, count: int) -> fem.Function:
-        """The stand-in for a time derivative."""
-        while len(self.derivatives) <= count:
-            name = f"Dt({self.derivatives[-1].name})"
-            self.derivatives.append(fem.Function(self.space, name=name))
-        return self.derivatives[count]
+    @property
+    def stand_ins(self) -> list[fem.Function]:
+        """The Functions of all levels."""
+        return [function for level in self.levels for function in level]
+
+    def level(self, count: int) -> list[fem.Function]:
+        """The stand-ins for a time derivative."""
+        while (known := len(self.levels)) <= count:
+            level = [
+                fem.Function(f.function_space, name="Dt(" * known + f.name + ")" * known)
+                for f in self.fields.functions
+            ]
+            self._places |= {id(function): (known, part) for part, function in enumerate(level)}
+            self.levels.append(level)
+        return self.levels[count]
 
     def is_stand_in(self, expression: Expr) -> bool:
-        """Whether it is the unknown or one of its time derivatives."""
-        return any(expression is function for function in self.derivatives)
+        """Whether it is a part of the unknown or of one of its time derivatives."""
+        return id(expression) in self._places
+
+    def count_of(self, stand_in: Expr) -> int:
+        """Which time derivative a stand-in is."""
+        return self._places[id(stand_in)][0]
+
+    def part_of(self, function: Expr) -> int:
+        """The part that a stand-in or a test function belongs to."""
+        return self._places[id(function)][1] if self.is_stand_in(function) else function.part() or 0
 
     def is_quantity_rate(self, expression: Expr) -> bool:
         """Whether it is what `Dt` of a nonlinear quantity has become."""
@@ -50,30 +73,40 @@ class Unknowns:
         def visit(node: Expr, *operands: Expr) -> Expr:
             if self.is_quantity_rate(node):
                 return self._quantities[node.label()]
-            return _with_operands(node, operands)
+            return with_operands(node, operands)
 
         return map_expr_dag(visit, expression, compress=False)
 
     def substituted(self, expression: Expr) -> Expr:
         """The expression in the stand-ins, expanded and free of `Dt`."""
 
+        given = enumerate((self.fields.functions, self.fields.velocities))
+        places = {id(f): (count, part) for count, level in given for part, f in enumerate(level)}
+
         def visit(node: Expr, *operands: Expr) -> Expr:
-            if node is self._u or node is self._t:
-                return self.derivatives[0] if node is self._u else self.time
-            if node is self._velocity:
-                return self.derivative(1)
+            if node is self._t:
+                return self.time
+            if id(node) in places:
+                count, part = places[id(node)]
+                return self.level(count)[part]
             if isinstance(node, TotalTimeDerivative):
                 return self._time_derivative(expanded(operands[0]), node)
-            return _with_operands(node, operands)
+            if (
+                not self.is_stand_in(node)
+                and (piece := self.data.piece(node, self.time)) is not None
+            ):
+                return piece
+            return with_operands(node, operands)
 
         with refused_if_invalid(expression):
             return expanded(map_expr_dag(visit, expression, compress=False))
 
     def _time_derivative(self, operand: Expr, written: Expr) -> Expr:
         self._refuse_jumps(operand, written)
-        value, *rates = self.derivatives
+        _refuse_rough_tables(written)
+        values, rates = self.levels[0], self.stand_ins[len(self.levels[0]) :]
         linear, rest = LinearSplitter(self)(operand)
-        if not contains(rest, value) or contains(rest, *rates) or rest.ufl_free_indices:
+        if not contains(rest, *values) or contains(rest, *rates) or rest.ufl_free_indices:
             return self._chain_rule(operand, written)
         marked = ufl.variable(self._chain_rule(rest, written))
         self._quantities[marked.label()] = rest
@@ -81,15 +114,16 @@ class Unknowns:
 
     def _chain_rule(self, operand: Expr, written: Expr) -> Expr:
         total = Zero(operand.ufl_shape, operand.ufl_free_indices, operand.ufl_index_dimensions)
-        for count, function in enumerate(list(self.derivatives)):
+        for function in self.stand_ins:
             if contains(operand, function):
+                count, part = self._places[id(function)]
                 if count == 2:
                     raise refusal(
                         "The form has a third time derivative",
                         written,
                         "Make Dt(u) a field of its own in a mixed space.",
                     )
-                total += directional_derivative(operand, function, self.derivative(count + 1))
+                total += directional_derivative(operand, function, self.level(count + 1)[part])
         if contains(operand, self.time):
             time = ufl.variable(self.time)
             in_time = ufl.replace(operand, {self.time: time})
@@ -104,8 +138,8 @@ class Unknowns:
         for node in unique_pre_traversal(operand):
             if isinstance(node, Conditional):
                 condition, *branches = node.ufl_operands
-                flat = not any(contains(b, self.time, *self.derivatives) for b in branches)
-                if contains(condition, *self.derivatives) or (
+                flat = not any(contains(b, self.time, *self.stand_ins) for b in branches)
+                if contains(condition, *self.stand_ins) or (
                     flat and contains(condition, self.time)
                 ):
                     raise refusal(
@@ -116,6 +150,15 @@ class Unknowns:
                     )
 
 
-def _with_operands(node: Expr, operands: tuple[Expr, ...]) -> Expr:
-    untouched = all(a is b for a, b in zip(operands, node.ufl_operands, strict=True))
-    return node if untouched else node._ufl_expr_reconstruct_(*operands)
+def _refuse_rough_tables(written: Expr) -> None:
+    operand, count = written, 0
+    while isinstance(operand, TotalTimeDerivative):
+        operand, count = operand.ufl_operands[0], count + 1
+    for node in unique_pre_traversal(operand):
+        if (reading := reading_in(node)) is not None and reading.curve.derivatives < count:
+            raise refusal(
+                "Dt acts on a table that jumps, or twice on one that has kinks",
+                written,
+                'Use kind="linear" under Dt and "cubic" under two, and let a period end with the '
+                "value that it begins with. Or move the table outside Dt.",
+            )

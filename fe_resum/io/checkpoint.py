@@ -7,6 +7,7 @@ import uuid
 import zipfile
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import TypedDict
 
@@ -25,6 +26,10 @@ _FORMAT = "fe_resum checkpoint"
 _BLOCK_VALUES = 2**20  # Rank 0 holds one block at a time, never a whole field.
 
 
+# The position of its mesh, and its arrays.
+type _Block = tuple[int, list[np.ndarray]]
+
+
 class _Layout(TypedDict):
     """The part of a header that must match the problem."""
 
@@ -32,35 +37,63 @@ class _Layout(TypedDict):
     functions: dict[str, object]
 
 
-class _Header(TypedDict):
-    """The part of a header that reading needs."""
+class _Part(TypedDict):
+    """What reading needs of a header's entry for one mesh."""
 
     shortest_edge: float
-    scalars: dict[str, float]
     blocks: int
+
+
+class _Section:
+    """The functions on one mesh. Making it is collective.
+
+    Attributes:
+        prefix: Of the members' names.
+    """
+
+    def __init__(self, position: int, functions: Mapping[str, fem.Function]) -> None:
+        self.mesh: Mesh = next(iter(functions.values())).function_space.mesh
+        self.fields = {name: CellValues(function) for name, function in functions.items()}
+        self.prefix = f"mesh{position}/" if position else ""
+
+    def members(self, index: int) -> list[str]:
+        """The names of a block's arrays."""
+        names = ["nodes", *(f"values/{name}" for name in self.fields)]
+        return [f"{self.prefix}{index}/{name}.npy" for name in names]
+
+    def layout(self) -> _Layout:
+        """What the header says of it."""
+        mesh = self.mesh
+        return {
+            "mesh": {
+                "cell": mesh.topology.cell_name(),
+                "cells": mesh.topology.index_map(mesh.topology.dim).size_global,
+                "degree": mesh.geometry.cmaps[0].degree,
+                "dimension": mesh.geometry.dim,
+            },
+            "functions": {name: field.description for name, field in self.fields.items()},
+        }
 
 
 def write_checkpoint(
     path: str | os.PathLike, functions: Mapping[str, fem.Function], scalars: Mapping[str, float]
 ) -> None:
-    """Writes functions on one mesh and some numbers, all or nothing. Collective.
+    """Writes functions and some numbers, all or nothing. Collective.
 
     Raises:
         CheckpointError: On every rank. A file that was at `path` is as it was.
     """
-    mesh = _mesh_of(functions)
-    fields = {name: CellValues(functions[name]) for name in sorted(functions)}
-    edge = shortest_edge(mesh)
-    failure = f"Cannot write the checkpoint {path}"
-    if on_any_rank(mesh.comm, not all(field.is_finite() for field in fields.values())):
+    sections = _sections(functions)
+    comm, failure = sections[0].mesh.comm, f"Cannot write the checkpoint {path}"
+    parts = [{"shortest_edge": shortest_edge(s.mesh), **s.layout()} for s in sections]
+    if on_any_rank(comm, not all(f.is_finite() for s in sections for f in s.fields.values())):
         raise CheckpointError(f"{failure}: the state holds NaN or infinity.")
-    blocks = _sent_to_first_rank(mesh.comm, _blocks(mesh, fields))
-    with _together(mesh.comm, failure, "Name a file in a writable folder with free space."):
+    blocks = _sent_to_first_rank(comm, _blocks(sections))
+    with _together(comm, failure, "Name a file in a writable folder with free space."):
         try:
-            if mesh.comm.rank == 0:
-                header = {"format": _FORMAT, "version": VERSION, "shortest_edge": edge}
-                header |= {"scalars": {name: float(value) for name, value in scalars.items()}}
-                _write(Path(path).resolve(), {**header, **_layout(mesh, fields)}, fields, blocks)
+            if comm.rank == 0:
+                numbers = {name: float(value) for name, value in scalars.items()}
+                _write(Path(path).resolve(), numbers, parts, sections, blocks)
         finally:
             for _ in blocks:  # The senders must finish even if the writing has failed.
                 pass
@@ -75,62 +108,53 @@ def read_checkpoint(
 
     Args:
         path: The file, which only rank 0 opens.
-        functions: Functions with the names, mesh and spaces of those that were written.
+        functions: Functions with the names, meshes and spaces of those that were written.
         required: Names of numbers that the file must hold.
 
     Raises:
         CheckpointError: On every rank, with the functions unchanged.
     """
-    mesh = _mesh_of(functions)
-    comm, fields = mesh.comm, {name: CellValues(functions[name]) for name in sorted(functions)}
-    failure, remedy = f"Cannot load the checkpoint {path}", "Check the path, or use an earlier one."
-    found = np.zeros(cell_count(mesh), dtype=np.int32)
+    sections = _sections(functions)
+    comm, failure = sections[0].mesh.comm, f"Cannot load the checkpoint {path}"
+    together = partial(_together, comm, failure, "Check the path, or use an earlier one.")
     with ExitStack() as stack:
         checked = None
-        with _together(comm, failure, remedy):
+        with together():
             if comm.rank == 0:
                 archive = stack.enter_context(zipfile.ZipFile(path))
-                checked = _checked_header(archive, mesh, fields, required)
-        header: _Header = comm.bcast(checked)
-        finder = CellFinder(mesh, header["shortest_edge"])
-        for index in range(header["blocks"]):
-            block = None
-            with _together(comm, failure, remedy):
-                if comm.rank == 0:
-                    block = _read_block(archive, index, mesh, fields)
-            nodes, *values = comm.bcast(block)
-            with _together(comm, failure, remedy):
-                for rows, cells, order in finder.find(nodes):
-                    np.add.at(found, cells, 1)
-                    for field, array in zip(fields.values(), values, strict=True):
-                        field.set(cells, array[rows], order)
-    if on_any_rank(comm, (found != 1).any()):
-        raise CheckpointError(
-            f"{failure}: it is from another mesh, with as many cells but in other places. "
-            "Load it on the mesh that it was saved on."
-        )
-    for field in fields.values():
+                checked = _checked_header(archive, sections, required)
+        scalars, parts = comm.bcast(checked)
+        for section, part in zip(sections, parts, strict=True):
+            finder = CellFinder(section.mesh, part["shortest_edge"])
+            found = np.zeros(cell_count(section.mesh), dtype=np.int32)
+            for index in range(part["blocks"]):
+                block = None
+                with together():
+                    if comm.rank == 0:
+                        block = _read_block(archive, index, section)
+                nodes, *values = comm.bcast(block)
+                with together():
+                    for rows, cells, order in finder.find(nodes):
+                        np.add.at(found, cells, 1)
+                        for field, array in zip(section.fields.values(), values, strict=True):
+                            field.set(cells, array[rows], order)
+            if on_any_rank(comm, (found != 1).any()):
+                raise CheckpointError(
+                    f"{failure}: it is from another mesh, with as many cells but in other places. "
+                    "Load it on the mesh that it was saved on."
+                )
+    for field in (field for section in sections for field in section.fields.values()):
         field.commit()
-    return header["scalars"]
+    return scalars
 
 
-def _mesh_of(functions: Mapping[str, fem.Function]) -> Mesh:
-    meshes = [function.function_space.mesh for function in functions.values()]
-    if not meshes or any(mesh is not meshes[0] for mesh in meshes):
-        raise CheckpointError("A checkpoint holds one or more functions, all on one mesh.")
-    return meshes[0]
-
-
-def _layout(mesh: Mesh, fields: Mapping[str, CellValues]) -> _Layout:
-    return {
-        "mesh": {
-            "cell": mesh.topology.cell_name(),
-            "cells": mesh.topology.index_map(mesh.topology.dim).size_global,
-            "degree": mesh.geometry.cmaps[0].degree,
-            "dimension": mesh.geometry.dim,
-        },
-        "functions": {name: field.description for name, field in fields.items()},
-    }
+def _sections(functions: Mapping[str, fem.Function]) -> list[_Section]:
+    if not functions:
+        raise CheckpointError("A checkpoint holds one or more functions.")
+    by_mesh: dict[object, dict[str, fem.Function]] = {}
+    for name in sorted(functions):
+        by_mesh.setdefault(functions[name].function_space.ufl_domain(), {})[name] = functions[name]
+    return [_Section(position, named) for position, named in enumerate(by_mesh.values())]
 
 
 @contextmanager
@@ -146,16 +170,18 @@ def _together(comm: MPI.Comm, failure: str, remedy: str) -> Iterator[None]:
             raise CheckpointError(f"{failure}: {cause}. {remedy}") from error
 
 
-def _blocks(mesh: Mesh, fields: Mapping[str, CellValues]) -> Iterator[list[np.ndarray]]:
-    owned = mesh.topology.index_map(mesh.topology.dim).size_local
-    width = 3 * mesh.geometry.cmaps[0].dim + sum(field.width for field in fields.values())
-    length = max(_BLOCK_VALUES // width, 1)
-    for start in range(0, owned, length):
-        cells = np.arange(start, min(start + length, owned))
-        yield [cell_nodes(mesh, cells), *(field.get(cells) for field in fields.values())]
+def _blocks(sections: list[_Section]) -> Iterator[_Block]:
+    for position, section in enumerate(sections):
+        mesh, fields = section.mesh, section.fields.values()
+        owned = mesh.topology.index_map(mesh.topology.dim).size_local
+        width = 3 * mesh.geometry.cmaps[0].dim + sum(field.width for field in fields)
+        length = max(_BLOCK_VALUES // width, 1)
+        for start in range(0, owned, length):
+            cells = np.arange(start, min(start + length, owned))
+            yield position, [cell_nodes(mesh, cells), *(field.get(cells) for field in fields)]
 
 
-def _sent_to_first_rank(comm: MPI.Comm, blocks: Iterator[list]) -> Iterator[list[np.ndarray]]:
+def _sent_to_first_rank(comm: MPI.Comm, blocks: Iterator[_Block]) -> Iterator[_Block]:
     if comm.rank > 0:
         for block in blocks:
             comm.ssend(block, 0)
@@ -167,33 +193,34 @@ def _sent_to_first_rank(comm: MPI.Comm, blocks: Iterator[list]) -> Iterator[list
             yield block
 
 
-def _members(index: int, names: Collection[str]) -> list[str]:
-    return [f"{index}/nodes.npy", *(f"{index}/values/{name}.npy" for name in names)]
-
-
 def _write(
     path: Path,
-    header: dict[str, object],
-    names: Collection[str],
-    blocks: Iterator[list[np.ndarray]],
+    scalars: dict[str, float],
+    parts: list[dict[str, object]],
+    sections: list[_Section],
+    blocks: Iterator[_Block],
 ) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f"{path.name}.{uuid.uuid4().hex[:8]}.partial")
+    draft = path.with_name(f"{path.name}.{uuid.uuid4().hex[:8]}.partial")
     try:
-        with open(partial, "wb") as file:
+        with open(draft, "wb") as file:
             with zipfile.ZipFile(file, "w") as archive:
-                count = 0
-                for block in blocks:
-                    for name, array in zip(_members(count, names), block, strict=True):
+                counts = [0] * len(sections)
+                for position, block in blocks:
+                    names = sections[position].members(counts[position])
+                    for name, array in zip(names, block, strict=True):
                         with archive.open(name, "w") as member:
                             np.save(member, array.astype("<f8", copy=False), allow_pickle=False)
-                    count += 1
-                archive.writestr("header.json", json.dumps(header | {"blocks": count}, indent=1))
+                    counts[position] += 1
+                first, *others = (p | {"blocks": n} for p, n in zip(parts, counts, strict=True))
+                header = {"format": _FORMAT, "version": VERSION, "scalars": scalars, **first}
+                header |= {"other_meshes": others} if others else {}
+                archive.writestr("header.json", json.dumps(header, indent=1))
             file.flush()
             os.fsync(file.fileno())
-        partial.replace(path)
+        draft.replace(path)
     finally:
-        partial.unlink(missing_ok=True)
+        draft.unlink(missing_ok=True)
     with suppress(OSError):  # Not every file system can flush a folder.
         folder = os.open(path.parent, os.O_RDONLY)
         try:
@@ -203,12 +230,9 @@ def _write(
 
 
 def _checked_header(
-    archive: zipfile.ZipFile,
-    mesh: Mesh,
-    fields: Mapping[str, CellValues],
-    required: Collection[str],
-) -> _Header:
-    header, expected = json.loads(archive.read("header.json")), _layout(mesh, fields)
+    archive: zipfile.ZipFile, sections: list[_Section], required: Collection[str]
+) -> tuple[dict[str, float], list[_Part]]:
+    header = json.loads(archive.read("header.json"))
     if header["format"] != _FORMAT:
         raise ValueError(f"its format is {header['format']!r}")
     if header["version"] != VERSION:
@@ -216,12 +240,26 @@ def _checked_header(
             f"it has version {header['version']}, and this fe_resum reads version {VERSION}. "
             "Upgrade fe_resum"
         )
+    parts = [header, *header.get("other_meshes", [])]
+    if len(parts) != len(sections):
+        raise CheckpointError(
+            f"it holds fields on {len(parts)} meshes, and this problem has {len(sections)}. Load "
+            "it into the same kind of problem"
+        )
+    checked = [_checked_part(part, section) for part, section in zip(parts, sections, strict=True)]
+    if missing := sorted(set(required) - set(header["scalars"])):
+        raise CheckpointError(f"it lacks {missing}. Load it into the same kind of problem")
+    return {name: float(value) for name, value in header["scalars"].items()}, checked
+
+
+def _checked_part(header: dict, section: _Section) -> _Part:
+    expected = section.layout()
     if header["mesh"] != expected["mesh"]:
         raise CheckpointError(
             f"it is from another mesh, {header['mesh']}, than this one, {expected['mesh']}. "
             "Load it on the mesh that it was saved on"
         )
-    for name, field in fields.items():
+    for name, field in section.fields.items():
         if header["functions"].get(name) == field.former_description:
             if not field.was_whole:
                 raise CheckpointError(
@@ -235,21 +273,15 @@ def _checked_header(
             f"it holds other fields or spaces, {header['functions']}, than these, "
             f"{expected['functions']}. Load it into the same kind of problem"
         )
-    if missing := sorted(set(required) - set(header["scalars"])):
-        raise CheckpointError(f"it lacks {missing}. Load it into the same kind of problem")
     if not 0 < header["shortest_edge"] < np.inf:
         raise ValueError("its mesh has a collapsed cell")
-    scalars = {name: float(value) for name, value in header["scalars"].items()}
-    return _Header(
-        shortest_edge=header["shortest_edge"], scalars=scalars, blocks=int(header["blocks"])
-    )
+    return _Part(shortest_edge=header["shortest_edge"], blocks=int(header["blocks"]))
 
 
-def _read_block(
-    archive: zipfile.ZipFile, index: int, mesh: Mesh, fields: Mapping[str, CellValues]
-) -> list[np.ndarray]:
+def _read_block(archive: zipfile.ZipFile, index: int, section: _Section) -> list[np.ndarray]:
+    mesh, fields = section.mesh, section.fields
     # Reading a member whole verifies its checksum before NumPy sees any of it.
-    members = (io.BytesIO(archive.read(name)) for name in _members(index, fields))
+    members = (io.BytesIO(archive.read(name)) for name in section.members(index))
     block = [np.load(member, allow_pickle=False).astype(np.float64) for member in members]
     shapes: list[tuple] = [(len(block[0]), mesh.geometry.cmaps[0].dim, mesh.geometry.dim)]
     shapes += [(len(block[0]), field.width) for field in fields.values()]

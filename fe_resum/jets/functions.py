@@ -97,7 +97,7 @@ def minimum(graph: Graph, a: Node, b: Node) -> Node:
 
 def slope(graph: Graph, function: Node) -> Node:
     """`f'(a)` for an elementary function's node `f(a)`."""
-    (a,) = function.arguments
+    a = function.arguments[0]
     one = graph.one
 
     def square(x: Node) -> Node:
@@ -109,7 +109,16 @@ def slope(graph: Graph, function: Node) -> Node:
     def inverse_root(x: Node) -> Node:
         return graph.node("power", x, graph.number(-0.5))
 
+    def bessel_slope() -> Node:
+        order = function.arguments[1].payload
+        lower, higher = (
+            graph.node(function.operation, a, graph.number(order + i)) for i in (-1, 1)
+        )
+        return graph.multiply(graph.number(0.5), graph.subtract(lower, higher))
+
     slopes = {
+        "jn": bessel_slope,
+        "yn": bessel_slope,
         "exp": lambda: function,
         "expm1": lambda: graph.node("exp", a),
         "log": lambda: graph.divide(one, a),

@@ -11,7 +11,7 @@ type Value = float | np.ndarray
 # Gives an input's value from its key. What a key is, is up to whoever made the input.
 type InputValue = Callable[[Any], Value]
 
-# Functions of one argument whose series follows from that of their slope.
+# Functions whose series in their first argument follows from that of their slope.
 ELEMENTARY: dict[str, Callable[..., Value]] = {
     "exp": np.exp,
     "expm1": np.expm1,
@@ -30,6 +30,9 @@ ELEMENTARY: dict[str, Callable[..., Value]] = {
     "acosh": np.arccosh,
     "atanh": np.arctanh,
     "erf": scipy.special.erf,
+    # The second argument is the order, a whole number.
+    "jn": lambda a, order: scipy.special.jv(order, a),
+    "yn": lambda a, order: scipy.special.yv(order, a),
 }
 _POINTWISE: dict[str, Callable[..., Value]] = {
     **ELEMENTARY,

@@ -1,5 +1,6 @@
 """Decides which nodes keep their earlier terms, and where every node lives in memory."""
 
+import itertools
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -44,13 +45,15 @@ class Layout:
             return not node.live or node.operation == "input" or uniform(node)
 
         self.slopes: dict[Node, Node] = {}
-        while True:
+        for depth in itertools.count():
             nodes = ancestry([*outputs, *remember, *self.slopes.values()], stop=is_given)
             chained = [n for n in nodes if n.operation in ELEMENTARY and n.varies]
             missing = [n for n in chained if not is_given(n) and n not in self.slopes]
             if not missing:
                 break
-            self.slopes.update((node, slope(graph, node)) for node in missing)
+            # Bessel functions bring ever new ones, but no term feels those beyond its order.
+            ends = depth > order
+            self.slopes.update((n, graph.zero if ends else slope(graph, n)) for n in missing)
         self.given = [node for node in nodes if is_given(node)]
         self.computed = [node for node in nodes if not is_given(node)]
 

@@ -79,6 +79,8 @@ void run_tape(const Instruction *tape, int64_t count, int k, double *block, doub
       case OP_ACOSH: EACH(acosh(a[i]));
       case OP_ATANH: EACH(atanh(a[i]));
       case OP_ERF: EACH(erf(a[i]));
+      case OP_JN: EACH(jn((int)b[i], a[i]));
+      case OP_YN: EACH(yn((int)b[i], a[i]));
       case OP_PRODUCT: convolve(n, k, 0, k, 1, 0, a0, a_stride, b0, b_stride, out); break;
       case OP_QUOTIENT: /* from out * b = a */
         convolve(n, k, 1, k, 1, 0, b0, b_stride, out0, out_stride, out);

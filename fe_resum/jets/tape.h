@@ -7,7 +7,7 @@ enum operation {
   /* First terms only. */
   OP_POW, OP_ATAN2, OP_SIGN, OP_POSITIVE, OP_EXP, OP_EXPM1, OP_LOG, OP_LOG1P, OP_SIN, OP_COS,
   OP_TAN, OP_SINH, OP_COSH, OP_TANH, OP_ASIN, OP_ACOS, OP_ATAN, OP_ASINH, OP_ACOSH, OP_ATANH,
-  OP_ERF,
+  OP_ERF, OP_JN, OP_YN,
   /* Recurrences over all earlier terms. */
   OP_PRODUCT, OP_QUOTIENT, OP_POWER, OP_CHAIN
 };

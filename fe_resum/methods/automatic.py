@@ -1,5 +1,7 @@
 """Takes each step with the method that is cheapest, judged from counts and sizes alone."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from fe_resum.control.method import Goal, Method, Segment
@@ -90,22 +92,36 @@ class Automatic:
         self._current: Method | None = None
         self._since: float | None = None
 
+    def carries_on(self) -> bool:
+        """See `Persistent`."""
+        return self._current is self._bdf and self._bdf.carries_on()
+
     def settle(self, time: float, state: np.ndarray) -> np.ndarray:
         # Until the span is known, a linear form is spared the mass matrix's factorisation.
-        return (self._current or self._shifted or self._series).settle(time, state)
+        if self._system.has_series and self._current is not self._bdf:
+            with suppress(StepFailure):
+                return (self._current or self._shifted or self._series).settle(time, state)
+        return self._bdf.settle(time, state)
 
     def step(self, time: float, state: np.ndarray, goal: Goal) -> Segment:
-        method = self._choice(time, goal)
-        try:
-            return self._step_with(method, time, state, goal)
-        except StepFailure:
-            if method is not self._series:
-                self._accounts[method].wait = np.inf
-            elif self._accounts[self._bdf].wait == np.inf:
-                raise
-        # What defeats one method may be nothing to another: a root at zero, a solver's options.
-        other = self._bdf if method is self._series else self._series
-        return self._step_with(other, time, state, goal)
+        if not self._system.has_series:
+            self._current = self._bdf
+            return self._bdf.step(time, state, goal)
+        method, tried = self._choice(time, goal), []
+        while True:
+            try:
+                return self._step_with(method, time, state, goal)
+            except StepFailure:
+                # What defeats one method may be nothing to another, as a root at zero is.
+                tried.append(method)
+                if method is not self._series:
+                    self._accounts[method].wait = np.inf if self._series not in tried else 0.0
+                if self._series not in tried:
+                    method = self._series
+                elif self._bdf not in tried and self._accounts[self._bdf].wait < np.inf:
+                    method = self._bdf
+                else:
+                    raise
 
     def _choice(self, time: float, goal: Goal) -> Method:
         if self._since is None:

@@ -9,19 +9,21 @@ import ufl
 from dolfinx import fem, la
 from numpy.typing import ArrayLike
 
-from fe_resum.assembly.boundary_values import Condition, Conditions
 from fe_resum.assembly.dirichlet import DirichletCondition
+from fe_resum.assembly.dofs.conditions import Condition, Conditions, fixed_positions
+from fe_resum.assembly.dofs.periodic import PeriodicCondition
 from fe_resum.assembly.form_matrix import FormMatrix
 from fe_resum.assembly.state_layout import write
 from fe_resum.errors import OptionError
 from fe_resum.forms.bases import owned_size
 from fe_resum.forms.expressions import as_form, contains
+from fe_resum.forms.fields import Fields
 from fe_resum.forms.integrals import prepared_integrals
-from fe_resum.forms.refusals import check_form, refusal
+from fe_resum.forms.refusals import refusal
 from fe_resum.forms.unknowns import Unknowns
 from fe_resum.numerics.rounding import SOLVE
 from fe_resum.parallel import greatest, on_any_rank, raised_together
-from fe_resum.steppers.arguments import check_state
+from fe_resum.steppers.arguments import check_single, check_state
 
 _LEAST_ENERGY = SOLVE  # of the greatest; the eigenvalues are no more exact than this
 _MEAN_NOISE = SOLVE**2  # of the mean's energy; what subtracting it leaves in equal snapshots
@@ -65,8 +67,10 @@ class ReducedModel:
         snapshots: Iterable[fem.Function],
         modes: int,
     ) -> None:
+        check_single(u, "ReducedModel")
         check_state(u, t)
-        check_form(F, u)
+        fields = Fields(u)
+        form = fields.residual(F)
         space = u.function_space
         self._u, self._comm, self._size = u, space.mesh.comm, owned_size(space)
         with raised_together(self._comm):
@@ -79,7 +83,7 @@ class ReducedModel:
         self._decompose(rows, modes)
         self.mean = self._function(self._mean)
         self.modes = [self._function(mode) for mode in self._modes]
-        self._project_form(F, Unknowns(u, t, None))
+        self._project_form(form, Unknowns(fields, t))
 
     def rate(self, time: float, amplitudes: np.ndarray) -> np.ndarray:
         """The right-hand side, for `solve_ivp` with `SeriesSolver` or any other method."""
@@ -123,16 +127,18 @@ class ReducedModel:
         """Reads the coefficients off the residual at a few states, and checks them at another."""
         integrals = prepared_integrals(form, unknowns)
         for integral in integrals:
-            if contains(integral.integrand(), unknowns.time, *unknowns.derivatives[2:]):
+            if unknowns.data.has_tables or contains(
+                integral.integrand(), unknowns.time, *unknowns.stand_ins[2:]
+            ):
                 cause = "A reduced model takes no term in t, and no second time derivative"
                 raise refusal(cause, integral, "Use Stepper for this form.")
         compiled, count = fem.form(as_form(integrals)), len(self._modes)
         scale = np.sqrt(self.energies.sum())
 
         def residual(amplitudes: np.ndarray, rates: np.ndarray | None = None) -> np.ndarray:
-            write(self._mean + scale * amplitudes @ self._modes, unknowns.derivative(0))
+            write(self._mean + scale * amplitudes @ self._modes, *unknowns.level(0))
             rates = np.zeros(count) if rates is None else rates
-            write(scale * rates @ self._modes, unknowns.derivative(1))
+            write(scale * rates @ self._modes, *unknowns.level(1))
             vector = fem.assemble_vector(compiled)
             vector.scatter_reverse(la.InsertMode.add)
             return self._summed(self._modes @ vector.array[: self._size])
@@ -166,12 +172,11 @@ class ReducedModel:
     def _check_boundary(self, rows: np.ndarray, conditions: Sequence[Condition]) -> None:
         size = greatest(self._comm, np.abs(rows))
         for condition in conditions:
-            if isinstance(condition, DirichletCondition):
-                fixed = condition.positions
-            elif isinstance(condition, fem.DirichletBC):
-                fixed = condition.dof_indices()[0]
-            else:
+            if isinstance(condition, PeriodicCondition):
+                continue  # The modes of periodic snapshots are periodic.
+            if not isinstance(condition, DirichletCondition | fem.DirichletBC):
                 raise OptionError("bcs must be a list of Dirichlet conditions.")
+            fixed = fixed_positions(condition)
             spread = np.ptp(rows[:, fixed[fixed < self._size]], axis=0)
             if on_any_rank(self._comm, (spread > _STEADY_BOUNDARY * size).any()):
                 raise OptionError(

@@ -1,12 +1,13 @@
 """Numbers that the user computes from the solution."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from mpi4py import MPI
 
 import numpy as np
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import EntityMap
 from numpy.typing import ArrayLike
 
 from fe_resum.errors import OptionError
@@ -19,15 +20,28 @@ class Functional:
     """A form without test function, or a function without arguments."""
 
     def __init__(self, given: Quantity) -> None:
-        if isinstance(given, ufl.Form) and not given.arguments():
-            given = fem.form(given)
         is_form = isinstance(given, fem.Form | ufl.Form)
-        if getattr(given, "rank", 1) if is_form else not _is_python_function(given):
+        if isinstance(given, ufl.Form):
+            has_arguments = bool(given.arguments())
+        else:
+            has_arguments = (
+                given.rank > 0 if isinstance(given, fem.Form) else not _is_python_function(given)
+            )
+        if has_arguments:
             raise OptionError(
                 "A functional must be a form without test function, such as u * dx, or a function "
                 "without arguments that returns a number."
             )
         self._given, self._is_form = given, is_form
+        if isinstance(given, ufl.Form):
+            meshes = {f.ufl_function_space().ufl_domain() for f in given.coefficients()}
+            if meshes <= set(given.ufl_domains()[:1]):
+                self.compile([])
+
+    def compile(self, entity_maps: Sequence[EntityMap]) -> None:
+        """A form on several meshes waits for a stepper's entity maps. Collective."""
+        if isinstance(self._given, ufl.Form):
+            self._given = fem.form(self._given, entity_maps=entity_maps)
 
     def __call__(self, comm: MPI.Comm) -> np.ndarray:
         """The present value, identical on every rank. Collective."""

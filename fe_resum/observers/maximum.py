@@ -29,12 +29,13 @@ class Maximum:
 
     def __call__(self, step: Step) -> None:
         """Searches one step, and leaves `u` and `t` at its end."""
-        shown = None
+        shown, fields = None, step._layout.given
+        self._functional.compile(fields.links.maps)
 
         def measure(time: float) -> np.ndarray:
             nonlocal shown
             step._show(shown := time)
-            value = self._functional(step._u.function_space.mesh.comm)
+            value = self._functional(fields.comm)
             self.time = np.where(value > self.value, time, self.time)[()]
             self.value = np.maximum(value, self.value)[()]
             return value.ravel()

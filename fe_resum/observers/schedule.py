@@ -4,6 +4,8 @@ from collections.abc import Callable, Sequence
 
 from mpi4py import MPI
 
+from dolfinx.mesh import EntityMap
+
 from fe_resum.control.method import Segment
 from fe_resum.errors import OptionError
 from fe_resum.observers.events import Event, first_crossings
@@ -17,8 +19,8 @@ type Trigger = Event | SteadyState
 class EventSchedule:
     """One stepper's memory of its events. All methods are collective."""
 
-    def __init__(self, comm: MPI.Comm) -> None:
-        self._comm = comm
+    def __init__(self, comm: MPI.Comm, entity_maps: Sequence[EntityMap]) -> None:
+        self._comm, self._entity_maps = comm, entity_maps
         self._restarts = 0
         self._sampler = Sampler()
         self._last_seen: dict[Event, tuple[float, float]] = {}
@@ -45,6 +47,8 @@ class EventSchedule:
         if restarts != self._restarts:
             self._restarts, self._last_seen = restarts, {}
         crossings = [event for event in events if isinstance(event, Event)]
+        for event in crossings:
+            event._functional.compile(self._entity_maps)
         stop, crossed = first_crossings(
             crossings, show, start, segment.t_end, self._comm, self._last_seen, self._sampler
         )
@@ -56,8 +60,8 @@ class EventSchedule:
         self._due |= dict.fromkeys(fired, stop)
         return stop, fired
 
-    def fire(self, events: Sequence[Trigger], time: float) -> bool:
-        """Fires those of the events that are due at a time; returns whether one ends the run."""
+    def fire(self, events: Sequence[Trigger], time: float) -> list[Trigger]:
+        """Fires those of the events that are due at a time, and returns them."""
         due = [event for event in events if self._due.get(event) == time]
         for event in due:
             # A callback that calls the stepper may have fired it already.
@@ -66,7 +70,7 @@ class EventSchedule:
                 if event.callback is not None:
                     with raised_together(self._comm):
                         event.callback(time)
-        return any(event.terminal for event in due)
+        return due
 
 
 def check_events(events: Sequence[Trigger]) -> None:

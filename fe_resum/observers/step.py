@@ -4,9 +4,10 @@ from collections.abc import Callable
 
 from dolfinx import fem
 
-from fe_resum.assembly.state_layout import write
+from fe_resum.assembly.state_layout import StateLayout
 from fe_resum.control.method import Segment
 from fe_resum.errors import OptionError
+from fe_resum.forms.fields import Unknown, as_list
 from fe_resum.numerics.rounding import time_resolution
 
 _SLACK = 1e-12  # of the step; a time computed from its ends may round to just outside
@@ -20,21 +21,20 @@ class Step:
         segment: Segment,
         t_start: float,
         t_end: float,
-        u: fem.Function,
+        layout: StateLayout,
         show: Callable[[float], None],
     ) -> None:
         self.t_start, self.t_end = t_start, t_end
-        self._segment, self._u, self._show = segment, u, show
+        self._segment, self._layout, self._show = segment, layout, show
 
-    def evaluate(
-        self, time: float, out: fem.Function | None = None, *, derivative: int = 0
-    ) -> fem.Function:
+    def evaluate(self, time: float, out: Unknown | None = None, *, derivative: int = 0) -> Unknown:
         """The unknown, or its first or second time derivative, at a time in the step. Collective.
 
         Args:
             time: From `t_start` to `t_end`.
             out: A Function in the unknown's space, or None for a new one. If it is the unknown
-                itself, `t` follows, and the run still goes on from the step's end.
+                itself, `t` follows, and the run still goes on from the step's end. For a list of
+                unknowns, this and the result are lists too.
             derivative: 0, 1 or 2.
         """
         slack = _SLACK * (self.t_end - self.t_start) + time_resolution(self.t_end)
@@ -43,16 +43,24 @@ class Step:
                 f"t = {time} is outside this step, which runs from {self.t_start} to {self.t_end}. "
                 "Use stepper.sample for given times."
             )
-        space = self._u.function_space
-        out = fem.Function(space) if out is None else out
-        if not isinstance(out, fem.Function) or out.function_space != space:
-            raise OptionError("out must be a Function in the unknown's space.")
-        if derivative not in (0, 1, 2) or (derivative and out is self._u):
+        fields = self._layout.given
+        if out is None:
+            new = [fem.Function(space) for space in fields.spaces]
+            out = new[0] if isinstance(fields.given, fem.Function) else new
+        parts = as_list(out)
+        if [getattr(part, "function_space", None) for part in parts] != fields.spaces:
             raise OptionError(
-                "derivative must be 0, 1 or 2, and needs another out than the unknown."
+                "out must be a Function in the unknown's space, or for a list of unknowns a list."
             )
-        if out is self._u:
+        is_own = [any(part is own for own in fields.functions) for part in parts]
+        is_unknown = all(a is b for a, b in zip(parts, fields.functions, strict=True))
+        if derivative not in (0, 1, 2) or (any(is_own) and (derivative or not is_unknown)):
+            raise OptionError(
+                "derivative must be 0, 1 or 2, and needs another out than the unknown. A list must "
+                "hold all of the unknowns or none."
+            )
+        if is_unknown:
             self._show(time)
         else:
-            write(self._segment.state(time, derivative), out)
+            self._layout.numbering.write(self._segment.state(time, derivative), parts)
         return out

@@ -10,6 +10,7 @@ import numpy as np
 from dolfinx import fem
 
 from fe_resum.errors import OptionError, UnsupportedFormError
+from fe_resum.forms.fields import Unknown, Velocity, as_list
 from fe_resum.numerics.rounding import time_resolution
 
 
@@ -38,29 +39,51 @@ def reached(time: float, goal: float) -> bool:
     return time >= goal or goal - time <= time_resolution(goal)
 
 
-def check_state(u: fem.Function, t: fem.Constant, velocity: fem.Function | None = None) -> None:
+def check_state(u: Unknown, t: fem.Constant, velocity: Velocity = None) -> None:
     """Checks the objects that hold the state."""
     if np.dtype(dolfinx.default_scalar_type) != np.float64:
         raise UnsupportedFormError(
             f"PETSc was built for {np.dtype(dolfinx.default_scalar_type)}, but fe_resum needs real "
             "double precision. Use a real build, with real and imaginary parts as two fields."
         )
-    if not isinstance(u, fem.Function) or u.function_space.component():
+    parts: list[fem.Function] = as_list(u)
+    if not parts or not all(map(_is_whole, parts)):
         raise OptionError(
-            "The unknown must be one whole dolfinx.fem.Function. For several fields, pass the "
-            "Function on their mixed space and write the form with ufl.split(u)."
+            "The unknown must be one whole dolfinx.fem.Function, or a list of them. On a mixed "
+            "element, pass the Function itself and write the form with ufl.split(u)."
         )
     if not isinstance(t, fem.Constant) or t.ufl_shape != ():
         raise OptionError(f"t must be a scalar fem.Constant(mesh, start_time), not {t!r}.")
-    mesh = u.function_space.mesh
-    if {u.x.array.dtype, t.value.dtype, mesh.geometry.x.dtype} != {np.dtype(np.float64)}:
+    meshes = [part.function_space.mesh for part in parts]
+    arrays = [t.value, *(part.x.array for part in parts), *(mesh.geometry.x for mesh in meshes)]
+    if any(array.dtype != np.float64 for array in arrays):
         raise UnsupportedFormError(
             "The unknown, t and the mesh must be real and in double precision: make them with "
             "dtype=np.float64, with real and imaginary parts as two fields."
         )
-    if velocity is not None and not (
-        isinstance(velocity, fem.Function)
-        and velocity is not u
-        and velocity.function_space == u.function_space
+    if any(mesh.comm.Compare(meshes[0].comm) not in (MPI.IDENT, MPI.CONGRUENT) for mesh in meshes):
+        raise OptionError("The meshes of the unknown must all have the same communicator.")
+    rates: list[fem.Function | None] = (
+        [None] * len(parts) if velocity is None else as_list(velocity)
+    )
+    if len(rates) != len(parts) or not all(
+        rate is None or (_is_whole(rate) and rate.function_space == part.function_space)
+        for rate, part in zip(rates, parts, strict=True)
     ):
-        raise OptionError("velocity must be a second Function in the unknown's space.")
+        raise OptionError(
+            "velocity must be a second Function in the unknown's space. For a list of unknowns it "
+            "is a list as long, with None for those that are not of second order in time."
+        )
+    written = [id(function) for function in (*parts, *rates) if function is not None]
+    if len(set(written)) < len(written):
+        raise OptionError("Each unknown and each velocity must be a Function of its own.")
+
+
+def check_single(u: object, owner: str) -> None:
+    """Refuses a list of unknowns."""
+    if isinstance(u, list | tuple):
+        raise OptionError(f"{owner} takes one Function as its unknown. Only Stepper takes a list.")
+
+
+def _is_whole(function: object) -> bool:
+    return isinstance(function, fem.Function) and not function.function_space.component()

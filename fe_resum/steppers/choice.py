@@ -4,8 +4,10 @@ from collections.abc import Callable
 
 from fe_resum.control.implicit import ImplicitEquations
 from fe_resum.control.method import Method
+from fe_resum.forms.refusals import refusal
+from fe_resum.linalg.solver import UnsolvableMatrix
 from fe_resum.methods.automatic import Automatic
-from fe_resum.methods.bdf.steps import BdfMethod
+from fe_resum.methods.bdf.steps import SINGULAR_REMEDY, BdfMethod
 from fe_resum.methods.costs import Costs
 from fe_resum.methods.pinned_series import PinnedSeries
 from fe_resum.methods.series import SeriesMethod
@@ -28,8 +30,8 @@ def started_method(
     options, stats = settings.steps, settings.solver.stats
     if settings.method == "shifted":
         check_shifted_options(options)
-        if (refusal := why_not_linear(system)) is not None:
-            raise refusal
+        if (unfit := why_not_linear(system)) is not None:
+            raise unfit
         system.start(time, needs_rate=False)
         return ShiftedMethod(system, LinearParts(system), options, stats)
     series = SeriesMethod(system, choose_summation(settings.summation), options, stats)
@@ -38,6 +40,13 @@ def started_method(
     if settings.method == "series":
         return PinnedSeries(series, _REMEDY)
     bdf = BdfMethod(system, equations, series, options, stats)
+    if not system.has_series:
+        try:
+            bdf.check(time, system.read_state())
+        except UnsolvableMatrix as error:
+            cause = f"The problem is singular: the matrix of every implicit step {error}"
+            remedy = f"{SINGULAR_REMEDY} Give coefficients their values before making the stepper."
+            raise refusal(cause, system.form, remedy) from None
     if settings.method == "bdf":
         return bdf
     shifted = ShiftedMethod(system, LinearParts(system), options, stats) if is_linear else None

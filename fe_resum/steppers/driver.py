@@ -3,26 +3,33 @@
 import os
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
+import ufl
 from dolfinx import fem
 
+from fe_resum.assembly.dofs.conditions import Conditions
 from fe_resum.assembly.jumps import JumpGuard
 from fe_resum.control.continuation import Continuation
-from fe_resum.control.implicit import ImplicitEquations
 from fe_resum.control.method import Segment
+from fe_resum.data.pieces import DataInTime
+from fe_resum.data.update import MoreDataMove, UpdateCalls
+from fe_resum.data.updated import UpdatedData
 from fe_resum.errors import OptionError, StepFailure
+from fe_resum.forms.fields import Fields
 from fe_resum.io.checkpoint import read_checkpoint, write_checkpoint
 from fe_resum.observers.schedule import EventSchedule, Trigger, check_events
 from fe_resum.observers.step import Step
 from fe_resum.parallel import LoneFailureGuard, raised_together
 from fe_resum.steppers.arguments import agreed, check_not_passed, reached
 from fe_resum.steppers.choice import started_method
+from fe_resum.steppers.model import Model
 from fe_resum.steppers.options import Settings
 from fe_resum.steppers.stage import Stage
-from fe_resum.systems.form_system import FormSystem
-from fe_resum.systems.implicit import FormEquations
+from fe_resum.steppers.timekeeper import Timekeeper
+from fe_resum.systems.problem import Problem
 
 type StepCallback = Callable[[Step], object]
 
@@ -39,23 +46,31 @@ class Driver:
 
     def __init__(
         self,
-        system: FormSystem,
+        form: ufl.Form,
+        fields: Fields,
         t: fem.Constant,
+        bcs: Conditions,
         settings: Settings,
-        equations: Callable[[], ImplicitEquations] | None = None,
+        model: Model,
     ) -> None:
         self.stats = settings.solver.stats
-        self._system, self._t = system, t
-        self._u, self._comm = system.layout.functions[0], system.layout.comm
+        self._t, self._comm, self._settings, self._model = t, fields.comm, settings, model
         LoneFailureGuard.install(self._comm)
-        start = agreed(self._comm, t.value, "t")
-        self._jumps = JumpGuard(system.form, self._u, t, system.clock)
-        method = started_method(
-            system, equations or partial(FormEquations, system), settings, start
+        self._keeper = Timekeeper(self._comm, t, agreed(self._comm, t.value, "t"))
+        self._calls = settings.update and UpdateCalls(settings.update, t, fields.outputs)
+        self._problem = Problem(
+            form,
+            fields,
+            t,
+            bcs,
+            DataInTime(t),
+            settings.steps,
+            settings.solver,
+            settings.compiler,
+            needs_series=settings.method in ("series", "shifted"),
         )
-        self._loop = Continuation(system, method, settings.steps, self.stats)
-        self._stage = Stage(system, t, self._loop)
-        self._schedule = EventSchedule(self._comm)
+        self._schedule = EventSchedule(self._comm, fields.links.maps)
+        self._build()
 
     def solve(
         self, end: float, *, events: Sequence[Trigger] = (), on_step: StepCallback | None = None
@@ -73,7 +88,7 @@ class Driver:
     def steps(self, end: float, *, events: Sequence[Trigger] = ()) -> Iterator[Step]:
         """Yields each step up to `end`, with `u` and `t` at its end. An event splits its step."""
         run = self._run(self._checked_end(end), events, None, deque())
-        return (item for item in run if isinstance(item, Step))
+        return self._handed_over(run, Step)
 
     def sample(
         self,
@@ -92,7 +107,7 @@ class Driver:
             return iter(())
         self._checked_end(wanted[0])
         run = self._run(self._checked_end(wanted[-1]), events, on_step, deque(wanted.tolist()))
-        return (item for item in run if isinstance(item, float))
+        return self._handed_over(run, float)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes the time and the state to a checkpoint file, atomically."""
@@ -105,9 +120,34 @@ class Driver:
         self._stage.set_loaded_time(scalars["time"])
         self._stage.hooks.after_load(scalars)
 
+    def _build(self) -> None:
+        """Makes all that depends on which data `update` sets, from what the user's objects hold."""
+        t, steps, model = self._t, self._settings.steps, self._model
+        updated = UpdatedData(self._calls, t, steps.rtol, steps.max_step) if self._calls else None
+        self._data = DataInTime(t, updated)
+        self._system = system = model.system(replace(self._problem, data=self._data))
+        self._data.start_afresh()
+        self._jumps = JumpGuard(system.form, t, system.clock)
+        equations = partial(model.equations, system)
+        method = started_method(system, equations, self._settings, float(t.value))
+        self._loop = Continuation(system, method, steps, self.stats)
+        self._stage = Stage(system, t, self._loop, self._keeper)
+        self._stage.hooks = model.hooks(system, self._stage)
+
     def _checkpointed(self) -> dict[str, fem.Function]:
-        state = dict(zip(("u", "velocity"), self._system.layout.functions, strict=False))
+        state = {
+            f"{name}[{part}]" if len(level) > 1 else name: function
+            for name, level in zip(("u", "velocity"), self._system.layout.functions, strict=False)
+            for part, function in enumerate(level)
+            if function is not None
+        }
         return state | self._stage.hooks.checkpoint_functions()
+
+    def _handed_over[T](self, run: Iterator[Step | float], kind: type[T]) -> Iterator[T]:
+        for item in run:
+            if isinstance(item, kind):
+                yield item
+                self._stage.has_user_acted = True
 
     def _run(
         self,
@@ -117,9 +157,23 @@ class Driver:
         times: deque[float],
     ) -> Iterator[Step | float]:
         check_events(events)
-        loop, stage = self._loop, self._stage
-        if self._resume(end, events):
+        self._stage.has_user_acted = True
+        while True:
+            try:
+                return (yield from self._run_as_built(end, events, on_step, times))
+            except MoreDataMove:
+                self._build()
+
+    def _run_as_built(
+        self,
+        end: float,
+        events: Sequence[Trigger],
+        on_step: StepCallback | None,
+        times: deque[float],
+    ) -> Iterator[Step | float]:
+        if self._resume(end, events, times):
             return
+        loop, stage = self._loop, self._stage
         check_not_passed(loop.time, end)
         if reached(loop.time, end) and not times:
             if loop.time != end:  # by rounding only
@@ -136,14 +190,21 @@ class Driver:
                 stage.hooks.after_step()
                 if stopped:
                     return
-            if self._resume(end, events):
+            if self._resume(end, events, times):
                 return
+            loop, stage = self._loop, self._stage
 
-    def _resume(self, end: float, events: Sequence[Trigger]) -> bool:
+    def _resume(self, end: float, events: Sequence[Trigger], times: deque[float]) -> bool:
         """Goes on from what `u` and `t` hold; returns whether an event still due ends the run."""
-        stopped = self._schedule.fire(events, self._stage.time)
+        stopped = self._fire(events, self._stage.time)
         self._stage.resume(end)
+        self._data.plan(self._loop.time, end, times)
         return stopped
+
+    def _fire(self, events: Sequence[Trigger], time: float) -> bool:
+        due = self._schedule.fire(events, time)
+        self._stage.has_user_acted |= bool(due)
+        return any(event.terminal for event in due)
 
     def _advance(self, end: float, events: Sequence[Trigger], *, probed: bool) -> Segment:
         hooks, may_stop_early = self._stage.hooks, any(event.terminal for event in events)
@@ -192,12 +253,12 @@ class Driver:
                     return False
             show(stop)
             if stop > start:
-                step = Step(segment, start, stop, self._u, show)
+                step = Step(segment, start, stop, self._system.layout, show)
                 yield step
                 self._call(on_step, step)
             if undisturbed() and stage.time != stop:
                 show(stop)
-            if self._schedule.fire(crossed, stop):
+            if self._fire(crossed, stop):
                 return True
             if not crossed or not undisturbed():
                 return False
@@ -215,7 +276,7 @@ class Driver:
         with stage.changes_set_aside(changes):
             try:
                 show(cut)
-                self._call(on_step, Step(segment, start, cut, self._u, show))
+                self._call(on_step, Step(segment, start, cut, self._system.layout, show))
             finally:
                 if stage.time != cut:
                     show(cut)
@@ -224,6 +285,7 @@ class Driver:
         if on_step is not None:
             with raised_together(self._comm):
                 on_step(step)
+            self._stage.has_user_acted = True
 
     def _checked_end(self, end: float) -> float:
         end, now = agreed(self._comm, end, "The end time"), agreed(self._comm, self._t.value, "t")

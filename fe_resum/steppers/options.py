@@ -1,13 +1,17 @@
 """The options that all steppers share."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import TypedDict
 
 from dolfinx import fem
+from dolfinx.mesh import EntityMap
 
 from fe_resum.assembly.form_matrix import CompileOptions, CompilerFlags
 from fe_resum.control.options import StepOptions
+from fe_resum.data.update import Update
 from fe_resum.errors import OptionError
+from fe_resum.forms.mesh_links import MeshLinks
 from fe_resum.linalg.solver import PetscOptions, SolverSettings, solver_settings
 from fe_resum.numerics.statistics import Statistics
 from fe_resum.parallel import raised_together
@@ -33,6 +37,8 @@ class Options(TypedDict, total=False):
     petsc_options_prefix: str
     form_compiler_options: CompilerFlags | None
     jit_options: CompilerFlags | None
+    entity_maps: Sequence[EntityMap] | None
+    update: Update | None
 
 
 @dataclass(frozen=True)
@@ -44,6 +50,7 @@ class Settings:
     steps: StepOptions
     solver: SolverSettings
     compiler: CompileOptions
+    update: Update | None
 
 
 def checked_settings(
@@ -57,6 +64,9 @@ def checked_settings(
             raise TypeError(
                 f"Got an unexpected keyword argument {name!r}. The options are {known}."
             )
+        if not (options.get("update") is None or callable(options["update"])):
+            raise OptionError("update must be a function that takes the time and sets the data.")
+        maps = MeshLinks(options.get("entity_maps")).maps
         given = {name: value for name, value in options.items() if value is not None}
         method = _method(given | ({} if feedback is None else {"feedback": feedback}))
         names = {field.name for field in fields(StepOptions)}
@@ -78,7 +88,9 @@ def checked_settings(
         CompileOptions(
             form_compiler_options=options.get("form_compiler_options"),
             jit_options=options.get("jit_options"),
+            entity_maps=maps or None,
         ),
+        options.get("update"),
     )
 
 

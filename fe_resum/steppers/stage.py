@@ -23,17 +23,23 @@ class Stage:
         hooks: The model's.
         time: The time that was last shown or taken up.
         restarts: How often the loop has been started afresh.
+        has_user_acted: Set by whoever has let the user's code run. That may have changed what
+            `update` reads, which only calling it can tell.
     """
 
-    def __init__(self, system: FormSystem, t: fem.Constant, loop: Continuation) -> None:
-        self._system, self._t, self._loop = system, t, loop
+    def __init__(
+        self, system: FormSystem, t: fem.Constant, loop: Continuation, keeper: Timekeeper
+    ) -> None:
+        self._system, self._t, self._loop, self._keeper = system, t, loop, keeper
         self._layout = layout = system.layout
-        self._shown = [*layout.functions, t]
-        self._watch = Watch(layout.mesh, [*self._shown, *system.data])
+        self._data = data = system.unknowns.data
+        self._updated = [*data.updated.items] if data.updated else []
+        self._shown = [*layout.outputs, t, *self._updated]
+        given = [item for item in system.data if not data.owns(item)]
+        self._watch = Watch(system.meshes, [*self._shown, *given])
         self.hooks = Hooks()
         self.time = agreed(layout.comm, t.value, "t")
-        self._keeper = Timekeeper(layout.comm, t, self.time)
-        self.restarts = 0
+        self.restarts, self.has_user_acted = 0, False
         self._restart()
 
     def changes(self) -> Changes:
@@ -46,12 +52,14 @@ class Stage:
         self._layout.write(state)
         self._t.value = self.time = time
         self._keeper.shown(time, by_step=segment is not None)
+        self._data.show()
         self._watch.accept(self._shown)
 
     def set_loaded_time(self, time: float) -> None:
         """Puts a checkpoint's time into `t`."""
         self._t.value = time
         self._keeper.loaded(time)
+        self._data.start_afresh()
 
     def show_within(self, segment: Segment, time: float) -> None:
         """Puts a step's state at a time into the user's objects."""
@@ -63,10 +71,13 @@ class Stage:
         """Restarts the loop, which is headed for `end`, if the user has changed anything."""
         changes = self._watch.changes()
         now = agreed(self._layout.comm, self._t.value, "t") if changes else self.time
-        has_new_state = not changes.items.isdisjoint(self._layout.functions)
+        has_new_state = not changes.items.isdisjoint(self._layout.outputs)
         self._keeper.take_up(now, end, has_new_state=has_new_state)
-        if not changes:
+        updated, has_acted, self.has_user_acted = self._data.updated, self.has_user_acted, False
+        if not (changes or (has_acted and updated and updated.is_outdated(now))):
+            self._watch.accept(self._updated)
             return
+        self._data.start_afresh()
         self.hooks.before_update()
         changes, self.time = self._watch.changes(), now
         self._watch.distrust(changes)  # a failed update leaves the system half changed
@@ -83,7 +94,7 @@ class Stage:
     @contextmanager
     def changes_set_aside(self, changes: Changes) -> Iterator[None]:
         """Lets the block show states, and then puts the user's changed `u` and `t` back."""
-        changed = [(f, f.x.array.copy()) for f in self._layout.functions if f in changes.items]
+        changed = [(f, f.x.array.copy()) for f in self._layout.outputs if f in changes.items]
         time = float(self._t.value)
         try:
             yield

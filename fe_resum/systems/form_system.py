@@ -4,40 +4,37 @@ from collections.abc import Callable
 from time import perf_counter
 
 import numpy as np
-import ufl
-from dolfinx import fem
 
-from fe_resum.assembly.boundary_values import BoundaryData, Conditions
+from fe_resum.assembly.boundary_values import BoundaryData
 from fe_resum.assembly.changes import Changes, in_order
-from fe_resum.assembly.form_matrix import CompileOptions
+from fe_resum.assembly.dofs.conditions import SortedConditions
+from fe_resum.assembly.quadrature import check_covered
 from fe_resum.assembly.residual import Equations, Jacobians
 from fe_resum.assembly.state_layout import StateLayout
 from fe_resum.assembly.time_table import Clock
 from fe_resum.assembly.tolerance import FieldTolerance, dof_weights
 from fe_resum.control.expansion import Point
 from fe_resum.control.method import Solution
-from fe_resum.control.options import StepOptions
 from fe_resum.control.system import System
-from fe_resum.errors import OptionError, StepFailure
-from fe_resum.forms.refusals import check_data, refusal
+from fe_resum.errors import OptionError, StepFailure, UnsupportedFormError
+from fe_resum.forms.mesh_links import mesh_of
+from fe_resum.forms.refusals import check_data, no_series
 from fe_resum.forms.scalarise import Scalariser
-from fe_resum.forms.separation import data_of
+from fe_resum.forms.separation import data_of, inputs_of
 from fe_resum.forms.time_orders import Structure
 from fe_resum.forms.unknowns import Unknowns
 from fe_resum.jets.features import Feature
 from fe_resum.linalg.matrix import Matrix
 from fe_resum.linalg.null_space import FreeConstant
-from fe_resum.linalg.solver import SolverSettings, UnsolvableMatrix
+from fe_resum.linalg.solver import UnsolvableMatrix
 from fe_resum.numerics.norm import Norm, Tolerance
 from fe_resum.parallel import on_any_rank
-from fe_resum.systems.mass_solver import FormInverse, Inverse, field_rows, has_drifted
+from fe_resum.systems.mass_check import check_plainly
+from fe_resum.systems.mass_solver import FormInverse, Inverse
 from fe_resum.systems.noise import RoundingNoise, Shake
 from fe_resum.systems.onset import Onset
+from fe_resum.systems.problem import Problem
 
-_SINGULAR_REMEDY = (
-    "Every field needs a Dt term whose weight is nowhere zero, or an equation that determines "
-    "it. Give coefficients and the unknown their values before making the stepper."
-)
 # What a mass solve costs, as a guess before there is a factor.
 _SOLVE_IN_PRODUCTS = 3.0
 
@@ -50,59 +47,59 @@ class FormSystem(System):
     Attributes:
         data: Every Function, Constant and boundary value that the user may change.
         groups: The equations, by how often the series differentiates them.
-        stand_ins: The owned entries of the unknown's stand-in and of its time derivatives.
+        stand_ins: The layout's.
+        meshes: Those that the form or its unknown lies on.
+        is_nonlinear: Whether more than constant matrices act on the unknown.
         kernels: All that evaluate something at points.
         followers: Are told of each change by the user.
         revision: Rises whenever the problem changes, by the user's hand or at a switch.
     """
 
-    def __init__(
-        self,
-        form: ufl.Form,
-        u: fem.Function,
-        t: fem.Constant,
-        velocity: fem.Function | None,
-        bcs: Conditions,
-        options: StepOptions,
-        settings: SolverSettings,
-        compile_options: CompileOptions,
-    ) -> None:
-        self.form, self._stats, self.settings = form, settings.stats, settings
-        self.compile_options = compile_options
-        self.unknowns = unknowns = Unknowns(u, t, velocity)
-        outputs = [u] if velocity is None else [u, velocity]
-        mesh = u.function_space.mesh
-        given = [
-            f for f in (*form.coefficients(), *form.constants()) if f is not u and f is not velocity
-        ]
-        check_data(given, outputs, mesh)
+    def __init__(self, problem: Problem) -> None:
+        fields, options, settings = problem.fields, problem.steps, problem.solver
+        self.options, self._stats, self.settings = options, settings.stats, settings
+        self.compile_options, self._needs_series = problem.compiler, problem.needs_series
+        self.unknowns = unknowns = Unknowns(fields, problem.t, problem.data)
+        self.conditions = SortedConditions(problem.bcs, fields.spaces)
+        self.form = form = self.conditions.closed_up(problem.form)
+        given = (f for f in (*form.coefficients(), *form.constants()))
+        check_data(
+            [f for f in given if not any(f is own for own in fields.outputs)],
+            fields.outputs,
+            fields.comm,
+        )
         scalariser = Scalariser(unknowns)
         self.structure = structure = Structure(form, scalariser)
-        self._top = top = max(structure.orders.values())
-        if (top == 2) != (velocity is not None):
-            raise OptionError(
-                "The form is second order in time: pass velocity=, a Function that holds u'."
-                if top == 2
-                else "velocity= is for forms with Dt(Dt(u)), and this one is first order in time."
-            )
+        self._top = max(structure.orders.values())
+        _check_velocities(structure)
+        pieces = structure.linear + structure.rest
+        for piece in pieces:
+            check_covered(piece.integral, unknowns)
+        self.is_nonlinear = any(inputs_of(p.factors.values(), "unknown") for p in structure.rest)
         self.clock = clock = Clock(scalariser, options.chosen_order + 2)
-        self.boundary = boundary = BoundaryData(bcs, unknowns.space, t, clock)
-        check_data(boundary.data, outputs, mesh)
+        self.boundary = boundary = BoundaryData(self.conditions, problem.t, clock)
+        check_data(boundary.data, fields.outputs, fields.comm)
 
-        self.layout = layout = StateLayout(outputs, structure)
-        self.stand_ins = [f.x.array[: layout.size] for f in unknowns.derivatives[: top + 1]]
+        self.layout = layout = StateLayout(structure, self.conditions.numbering)
+        self.stand_ins = layout.stand_ins
+        domains = dict.fromkeys(piece.integral.ufl_domain() for piece in pieces)
+        self.meshes = list(map(mesh_of, domains | {s.ufl_domain(): None for s in fields.spaces}))
         if 0 in layout.by_order:
             self.algebraic = np.flatnonzero(layout.orders == 0)
         self.imposed = np.flatnonzero(boundary.fixed | (layout.orders == 0))
-        self._is_constrained = self.algebraic is not None or any(structure.lags.values())
-        self._leading = structure.by_dof({b: b in structure.leading for b in structure.blocks}) == 1
-        self.jacobians = Jacobians(structure, compile_options)
+        self._is_constrained = (
+            self.algebraic is not None
+            or any(structure.lags.values())
+            or (not structure.has_plain_mass and on_any_rank(layout.comm, boundary.fixed.any()))
+        )
+        self._leading = layout.by_dof({b: b in structure.leading for b in structure.blocks}) == 1
+        self.jacobians = Jacobians(structure, layout.numbering, problem.compiler)
         self.groups = [
-            Equations(structure, lag, self._known_columns(lag), self.jacobians, clock)
+            Equations(structure, layout, lag, self._known_columns(lag), self.jacobians, clock)
             for lag in sorted(set(structure.lags.values()))
         ]
         self.inverse: Inverse = FormInverse(
-            structure, self.groups, self.jacobians, boundary, clock, settings
+            structure, layout, self.groups, self.jacobians, boundary, clock, settings
         )
         self.norm = self._norm()
         self._tolerance = FieldTolerance(self.norm, options)
@@ -112,14 +109,14 @@ class FormSystem(System):
         self._onset: Onset | None = None
         self._onset_rtol = options.rtol if options.atol is None else 0.0
         self._residual = np.empty(layout.size)
-        self._is_factorised = False
+        self._is_factorised = self._has_switched = False
         # The state whose rate the stand-ins and the kernels' first terms hold.
         self._evaluated: np.ndarray | None = None
         self._term_works: np.ndarray | None = None
         self.revision = 0
         self.followers: list[Callable[[Changes], None]] = []
-        factors = [f for piece in structure.linear + structure.rest for f in piece.factors.values()]
-        own = {*unknowns.derivatives, unknowns.time}
+        factors = [f for piece in pieces for f in piece.factors.values()]
+        own = {*unknowns.stand_ins, unknowns.time}
         self.data = [d for d in (*in_order(data_of(factors)), *boundary.data) if d not in own]
         self.kernels = [*boundary.kernels, *(k for g in self.groups for k in g.pointwise.kernels)]
 
@@ -142,18 +139,18 @@ class FormSystem(System):
         return self.inverse.free_constants
 
     def start(self, time: float, *, needs_rate: bool = True) -> None:
-        """Refuses a singular mass matrix. It is factorised now if rates are sure to be needed."""
+        """Finds whether there is a series. The mass is factorised now if rates will be needed."""
         self.clock.close(time)
         self.autonomous = self._tolerance.autonomous = not self.clock.depends_on_time
         self._load(time, self.read_state())
         self._needs_rate = needs_rate or self._is_constrained
-        self._refuse_singular_mass()
+        self._look_for_series()
 
     def require_rates(self) -> None:
-        """Factorises the mass matrix from now on, and refuses it if it is singular."""
+        """Factorises the mass matrix from now on, which may show that there is no series."""
         if not self._needs_rate:
             self._needs_rate = True
-            self._refuse_singular_mass()
+            self._look_for_series()
 
     def term_work(self, k: float) -> float:
         """Estimated nanoseconds for term k of the series, the same on every rank."""
@@ -177,7 +174,7 @@ class FormSystem(System):
         """Takes up what the user has changed."""
         self.revision += 1
         self._evaluated = self._onset = None
-        if changes.affect(self.layout.functions):
+        if changes.affect(self.layout.outputs):
             self._tolerance.forget()
         if self._noise:
             self._noise.forget()
@@ -190,11 +187,13 @@ class FormSystem(System):
             follower(changes)
         if changes.affect(self.structure.matrix_data) and not self.structure.matrix_varies:
             try:
-                self._check_mass()
-            except UnsolvableMatrix as error:
-                raise StepFailure(
-                    f"With the changed data the mass matrix {error}. {_SINGULAR_REMEDY}", time
-                ) from None
+                self._look_for_series()
+            except UnsupportedFormError as error:
+                raise StepFailure(f"The data have changed. {error}", time) from None
+
+    def expect(self, state: np.ndarray) -> None:
+        """Lets the first steps from a field that is zero err relative to this state, just ahead."""
+        self._tolerance.expected = np.nan_to_num(self.norm(state), posinf=0.0)
 
     def tolerance(self, state: np.ndarray) -> Tolerance:
         tolerance = self._tolerance(state)
@@ -216,16 +215,27 @@ class FormSystem(System):
         return 1.0 if capacity is None else capacity.share(rtol)
 
     def enter(self, time: float, state: np.ndarray) -> bool:
-        switched = self.clock.enter(time)
+        if changed := self.unknowns.data.enter(time):
+            self.update(Changes(frozenset(changed)), time)
+        switched = self._has_switched = self.clock.enter(time)
         self.revision += switched
         if self._noise:
             if switched:
                 self._noise.forget()
             self._noise.enter(time)
-        return switched
+        return switched or bool(changed)
+
+    def is_alike_until(self, time: float) -> bool:
+        return not self._has_switched and self.unknowns.data.is_alike_until(time)
+
+    def avoid(self, time: float) -> None:
+        self.clock.avoid(time)
 
     def look_ahead(self, time: float, state: np.ndarray, end: float) -> None:
-        if self.autonomous or not (self.features and self._onset_rtol and self._needs_rate):
+        self.unknowns.data.check(time, end)
+        if self.autonomous or not (
+            self.features and self._onset_rtol and self._needs_rate and self.has_series
+        ):
             return
         if self._onset is None and (self.norm(state) == 0).any():
             span, rtol = end - time, self._onset_rtol
@@ -253,18 +263,27 @@ class FormSystem(System):
         if self._is_constrained:
             self.rate(time, state)
             return
-        self._load(time, state)
-        state[:] = np.concatenate(self.stand_ins[: self._top])
+        state[:] = self.with_boundary_values(time, state)
+
+    def with_boundary_values(self, time: float, state: np.ndarray) -> np.ndarray:
+        """A new state that differs at the fixed dofs only."""
+        self.expand_data(time, 1.0, self._top)
+        state = state.copy()
+        for count, values in enumerate(self.layout.levels(state)):
+            values[self.boundary.positions] = self.boundary.term(0, count)
         self.layout.clear_unused(state)
+        return state
 
     def rate(self, time: float, state: np.ndarray) -> np.ndarray:
+        if not self.has_series:
+            return np.full_like(state, np.nan)
+        self.inverse.unloaded = state
         self._load(time, state)
+        if not (self._is_factorised or self._could_factorise()):
+            return np.full_like(state, np.nan)
         self.inverse.project(time)
-        if self.structure.matrix_varies or not self._is_factorised:
-            try:
-                self._factorise()
-            except UnsolvableMatrix:
-                return np.full_like(state, np.nan)
+        if self.structure.matrix_varies and not self._could_factorise():
+            return np.full_like(state, np.nan)
         state[:] = np.concatenate(self.stand_ins[: self._top])
         self.layout.clear_unused(state)
         rate = np.empty_like(state)
@@ -307,8 +326,8 @@ class FormSystem(System):
         """Has every kernel compute its values at a state. That takes no solve."""
         self.expand_data(time, 1.0, self._top)
         self._set_term(0, state)
-        if self.structure.leading:
-            self.stand_ins[0][self._leading] = self.layout.levels(state)[0][self._leading]
+        if self.algebraic is not None:
+            self.stand_ins[0][self.algebraic] = state[self.algebraic]
         for group in self.groups:
             group.pointwise.record_term(0)
 
@@ -387,10 +406,17 @@ class FormSystem(System):
         return self.inverse.solve(self._residual, k)
 
     def _factorise(self) -> None:
-        for function in self.unknowns.derivatives if self.structure.matrix_varies else []:
-            function.x.scatter_forward()
+        if self.structure.matrix_varies:
+            self.layout.share()
         self.inverse.factorise()
         self._is_factorised = True
+
+    def _could_factorise(self) -> bool:
+        try:
+            self._factorise()
+        except UnsolvableMatrix:
+            return False
+        return True
 
     def _linear_matrices(self) -> list[Matrix]:
         """Those that are assembled anyway."""
@@ -398,33 +424,20 @@ class FormSystem(System):
             return [matrix for group in self.groups for matrix in group.matrices.values()]
         return list(self.jacobians.constant_matrices(self._top).values())
 
-    def _refuse_singular_mass(self) -> None:
+    def _look_for_series(self) -> None:
+        """Sets `has_series`, and refuses a form without if the user's method needs one."""
+        lack, self._is_factorised = self.structure.no_series, False
         try:
-            self._check_mass()
+            if lack is None and self._needs_rate:
+                self._factorise()
+            elif lack is None:
+                check_plainly(self.layout, self.jacobians, ~self.boundary.fixed)
         except UnsolvableMatrix as error:
-            raise refusal(f"The mass matrix {error}", self.form, _SINGULAR_REMEDY) from None
-
-    def _check_mass(self) -> None:
-        """Raises `UnsolvableMatrix` for a mass matrix that is singular, or plainly so."""
-        self._is_factorised = False
-        if self._needs_rate:
-            return self._factorise()
-        layout, matrices = self.layout, self.jacobians.constant_matrices(self._top)
-        probe = np.random.default_rng(0).uniform(1, 2, layout.size)
-        free = ~self.boundary.fixed
-        reach, level = (
-            sum(np.abs(matrices[k] @ (values * (layout.orders == k))) for k in layout.by_order)
-            for values in (probe, free.astype(float))
-        )
-        if on_any_rank(layout.comm, not np.isfinite(reach).all()):
-            raise UnsolvableMatrix("has entries that are not finite")
-        if on_any_rank(layout.comm, not np.all(reach, where=free)) or (
-            on_any_rank(layout.comm, free.any())
-            and not has_drifted(
-                free * level, free * reach, layout.comm, fields=field_rows(self.structure)
-            )
-        ):
-            raise UnsolvableMatrix("is singular")
+            lack = no_series(f"The mass matrix {error}", self.form)
+            lack.__cause__ = error
+        self.has_series = lack is None
+        if lack is not None and self._needs_series:
+            raise lack
 
     def _known_columns(self, lag: int) -> dict[int, np.ndarray]:
         if lag:
@@ -435,5 +448,20 @@ class FormSystem(System):
 
     def _norm(self) -> Norm:
         layout = self.layout
-        scales = np.sqrt(dof_weights(layout.space, self.clock.scalariser, 2))
+        scales = np.sqrt(dof_weights(layout.numbering, self.clock.scalariser, 2))
         return Norm(layout.repeated(scales), layout.fields, layout.comm)
+
+
+def _check_velocities(structure: Structure) -> None:
+    fields = structure.unknowns.fields
+    needing = {b.field[0] for block, b in structure.blocks.items() if structure.orders[block] == 2}
+    given = {part for part, velocity in enumerate(fields.velocities) if velocity is not None}
+    if missing := sorted(needing - given):
+        name = "u" if len(fields.functions) == 1 else f"u[{missing[0]}]"
+        raise OptionError(
+            f"The form is second order in time: pass velocity=, with a Function that holds {name}'."
+        )
+    if given and not needing:
+        raise OptionError(
+            "velocity= is for forms with Dt(u, 2), and this one is first order in time."
+        )

@@ -6,9 +6,9 @@ from time import perf_counter
 import numpy as np
 
 from fe_resum.assembly.changes import Changes
-from fe_resum.assembly.form_matrix import FormMatrix
 from fe_resum.assembly.point_terms import PointIntegral, PointwiseTerms
 from fe_resum.assembly.quadrature import quadrature_points
+from fe_resum.assembly.residual import Equations
 from fe_resum.control.implicit import Pencil
 from fe_resum.forms.conserved import split_conserved
 from fe_resum.forms.time_orders import Piece
@@ -17,6 +17,7 @@ from fe_resum.numerics.norm import Norm, Tolerance
 from fe_resum.numerics.rounding import LONG_SUM
 from fe_resum.parallel import greatest, on_any_rank
 from fe_resum.systems.capacity import CapacityGain
+from fe_resum.systems.consistent import ConsistentStates
 from fe_resum.systems.form_system import FormSystem
 from fe_resum.systems.linearisation import CONSERVED, Linearisation, Rows
 from fe_resum.systems.newton_matrix import NewtonMatrix
@@ -36,7 +37,8 @@ class FormEquations:
     The steps then conserve them exactly, and even Newton's errors do not add up.
 
     Constraints are differentiated in time, as for the series, and take the exact rates of their
-    data. A multiplier would otherwise jump whenever the step changes.
+    data. A multiplier would otherwise jump whenever the step changes. Steps drift from those that
+    are not linear, and are projected back.
     """
 
     def __init__(self, system: FormSystem) -> None:
@@ -44,6 +46,8 @@ class FormEquations:
         structure, layout = system.structure, system.layout
         self._norm = Norm(system.norm.scales[: layout.length], layout.fields, layout.comm)
         conserved, rest = split_conserved(structure)
+        if any(structure.with_lag(piece, lag) for piece in conserved for lag in (1, 2)):
+            conserved, rest = [], structure.rest
         self._conserved = self._terms_of(conserved) if conserved else None
         self._own_terms = [self._conserved, self._terms_of(rest)] if self._conserved else []
         self._conserved_peaks = self._conserved_slopes = np.zeros(1)
@@ -51,7 +55,7 @@ class FormEquations:
             group.pointwise for group in system.groups if not group.lag
         ]
         self._constraints = [group for group in system.groups if group.lag]
-        self._lags = structure.by_dof(structure.lags)
+        self._lags = layout.by_dof(structure.lags)
         system.clock.take_new_rows()
 
         self._top = len(layout.functions)
@@ -61,9 +65,9 @@ class FormEquations:
         }
         forms[CONSERVED] = structure.jacobian(0, conserved, for_newton=True)
         varying = {
-            key: FormMatrix(form, system.compile_options)
-            for key, form in forms.items()
-            if not form.empty()
+            key: matrix
+            for key, blocks in forms.items()
+            if (matrix := system.jacobians.compiled(blocks))
         }
         self._linearised = Linearisation(
             self._constant_rows, varying, self._embedded, self._new_matrix
@@ -82,6 +86,8 @@ class FormEquations:
         work += sum(m.product_work for m in system.jacobians.constant_matrices(self._top).values())
         self.residual_work = greatest(layout.comm, np.array(work + layout.vector_work))
         system.followers.append(self._update)
+        self.consistent = states = ConsistentStates(system, self)
+        self.check, self.slope = states.check, states.slope
 
     def vector(self, time: float, state: np.ndarray) -> np.ndarray:
         levels = state[: self._layout.length]
@@ -125,7 +131,7 @@ class FormEquations:
                 np.copyto(value, rates[0], where=self._second_order)
             value[fixed] = boundary.term(0, level) * (layout.orders[fixed] == 2 if level else 1)
             change[fixed] = boundary.term(0, level + 1)
-        if boundary.varies:
+        if boundary.varies or not self._system.has_series:
             self._system.stand_ins[0][:] = values[0]
             self._system.inverse.check_balance(time)
 
@@ -137,7 +143,7 @@ class FormEquations:
             residual += matrix @ system.stand_ins[count]
         for group in self._constraints:
             residual[group.rows] = 0
-            group.add_term(0, group.lag, residual)
+            self._add_constraint(group, group.lag, residual)
         for terms in self._rest:
             terms.add_term(0, residual)
         if self._conserved is not None:
@@ -145,6 +151,37 @@ class FormEquations:
             residual = np.append(residual, vector[layout.length :] - self._conserved_values())
         self._stats.right_hand_side_time += perf_counter() - started
         return residual
+
+    def violation(self, time: float, vector: np.ndarray, depth: int, shift: float) -> np.ndarray:
+        """A residual of the constraints alone, differentiated `depth` times less than usual.
+
+        `Pencil.solve` turns it into a projection of the entries that `moved_at` marks.
+        """
+        layout, rate = self._layout, np.zeros(self._layout.length)
+        rate[: layout.length - layout.size] = vector[layout.size : layout.length]
+        self._load(time, vector, rate)
+        residual = np.zeros(layout.size)
+        for group in (group for group in self._constraints if group.lag >= depth):
+            self._add_constraint(group, group.lag - depth, residual)
+        return np.pad(residual / shift**depth, (0, len(vector) - layout.length))
+
+    def moved_at(self, depth: int, length: int) -> np.ndarray:
+        """Marks the entries of a vector that lie so many derivatives below the highest; 0 all."""
+        layout = self._layout
+        marks = np.concatenate([layout.orders - level == depth for level in range(self._top)])
+        return np.pad(marks, (0, length - layout.length)) | (depth == 0)
+
+    def drift(
+        self, time: float, vector: np.ndarray, pencil: Pencil, shift: float
+    ) -> np.ndarray | None:
+        if not self._system.structure.has_curved_constraints:
+            return None
+        drift, size = np.zeros_like(vector), self._layout.length
+        for depth in range(self._constraints[-1].lag, 0, -1):
+            update = pencil.solve(self.violation(time, vector - drift, depth, shift))
+            drift += update * self.moved_at(depth, len(vector))
+            drift[size:] += update[size:] * (depth == 1)
+        return drift
 
     def conserves(self, time: float, vector: np.ndarray, tolerance: Tolerance) -> bool:
         # In a melting range, an error within the tolerance of `u` can be all the latent heat.
@@ -172,8 +209,7 @@ class FormEquations:
         self._system.next_switch(time)
         self._loaded_terms = None
         self._load(time, vector, rate)
-        for function in self._system.unknowns.derivatives:
-            function.x.scatter_forward()
+        self._layout.share()
         pencil = self._linearised()
         if self._capacity is not None:
             self._capacity.observe(pencil.diagonals()[1])
@@ -208,6 +244,12 @@ class FormEquations:
         for stand_in, values in zip(self._system.stand_ins, levels, strict=True):
             stand_in[:] = values
 
+    def _add_constraint(self, group: Equations, derivative: int, residual: np.ndarray) -> None:
+        if self._system.structure.has_curved_constraints:
+            group.add_derivative(derivative, residual)
+        else:
+            group.add_term(0, derivative, residual)
+
     def _conserved_values(self) -> np.ndarray:
         assert self._conserved is not None
         values = np.zeros(self._layout.size)
@@ -215,13 +257,13 @@ class FormEquations:
         return values
 
     def _terms_of(self, pieces: Iterable[Piece]) -> PointwiseTerms:
-        mesh, structure = self._layout.mesh, self._system.structure
+        structure = self._system.structure
         integrals = [
-            PointIntegral(quadrature_points(piece.integral, mesh), factors)
+            PointIntegral(quadrature_points(piece.integral, structure.unknowns), factors)
             for piece in pieces
             if (factors := structure.with_lag(piece, 0))
         ]
-        return PointwiseTerms(integrals, self._system.clock)
+        return PointwiseTerms(integrals, self._system.clock, self._layout)
 
     def _constant_rows(self) -> dict[int, Rows]:
         matrices = self._system.jacobians.constant_matrices(self._top)

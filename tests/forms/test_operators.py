@@ -9,6 +9,7 @@ import ufl
 from problems import Uniform
 
 from fe_resum import Dt
+from fe_resum.forms.fields import Fields
 from fe_resum.forms.scalarise import Scalariser, on_reference_cell
 from fe_resum.forms.unknowns import Unknowns
 from fe_resum.jets.graph import evaluate
@@ -33,12 +34,12 @@ OPERATORS = {name: lambda m, u, t, name=name: getattr(m, name)(u + t * u) for na
 
 
 def series(expression):
-    unknowns = Unknowns(PROBLEM.u, PROBLEM.t, None)
+    unknowns = Unknowns(Fields(PROBLEM.u), PROBLEM.t)
     scalariser = Scalariser(unknowns)
     (node,) = scalariser(on_reference_cell(unknowns.substituted(ufl.as_ufl(expression))))
     path = np.polynomial.Polynomial(PATH)
     inputs = {unknowns.time: [START, 1]}
-    inputs |= {f: path.deriv(count).coef for count, f in enumerate(unknowns.derivatives)}
+    inputs |= {f: path.deriv(count).coef for count, f in enumerate(unknowns.stand_ins)}
     program = Program(scalariser.graph, [node], ORDER, remember=[node])
     for k in range(ORDER + 1):
         for given in program.given:

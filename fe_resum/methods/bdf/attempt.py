@@ -17,6 +17,8 @@ from fe_resum.numerics.norm import Tolerance
 
 # What a search for features usually evaluates.
 _FEATURE_SAMPLES = 3
+# A step that leaves its constraints by more allowed errors than this has passed a jump in them.
+_GREATEST_DRIFT = 10.0
 
 
 @dataclass(frozen=True)
@@ -73,6 +75,8 @@ class Attempts:
         rough = bool(higher) and errors.higher * (order + 2) > own * (order + 1)
         if own <= 1 and equations.has_limited_domain and not self._is_in_domain(advanced):
             return None
+        if own <= 1 and (excess := self._project(advanced, scale)) > 1:
+            return Trial(advanced, Errors(excess, excess, math.inf), rough)
         if own <= 1 and (missed := self._missed_feature(advanced, history.time, tolerance, scale)):
             fraction, error = missed
             return Trial(advanced, Errors(error, error, math.inf), rough, None, fraction)
@@ -90,6 +94,17 @@ class Attempts:
         if worst > 1:
             errors = Errors(max(lower, worst), worst, math.inf)
         return Trial(advanced, errors, rough, final, float(changes[0]))
+
+    def _project(self, history: History, scale: ErrorScale) -> float:
+        """Moves a new history onto the constraints; returns how far, over what is allowed."""
+        equations, newton, vector = self._equations, self._newton, history.differences[0]
+        assert newton.pencil is not None
+        drift = equations.drift(history.time, vector, newton.pencil, history.shift)
+        if drift is None or not equations.is_finite(drift):
+            return 0.0 if drift is None else math.inf
+        newton.work += newton.iteration_work
+        vector -= drift
+        return scale(equations.sizes(drift)) / _GREATEST_DRIFT
 
     def _missed_feature(
         self, history: History, begin: float, tolerance: Tolerance, scale: ErrorScale

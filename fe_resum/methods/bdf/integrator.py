@@ -14,13 +14,15 @@ from fe_resum.methods.bdf.error_scale import ErrorScale, envelope, resolving_ste
 from fe_resum.methods.bdf.history import History
 from fe_resum.methods.bdf.instability import InstabilitySearch
 from fe_resum.methods.bdf.newton import Newton
-from fe_resum.methods.bdf.step_size import STABLE_ORDER, StepSize
+from fe_resum.methods.bdf.step_size import STABLE_ORDER, StepSize, growth
 from fe_resum.numerics.norm import Tolerance
 from fe_resum.numerics.rounding import collapsed_step
 from fe_resum.numerics.statistics import Statistics
 
 # A step whose equations have no solution nearby is cut to this fraction.
 _FAILURE_CUT = 0.25
+# Until a start without a series has taken its first step, a cut may go this deep.
+_DEEPEST_FIRST_CUT = 1e-4
 # A matrix that is singular for so many shifts in a row is singular for all.
 _MOST_SINGULAR = 6
 # A step that a change of branch has spoilt is cut to end at this fraction of the way there.
@@ -163,6 +165,8 @@ class Integrator:
             self._size.start_afresh()
         else:
             order, factor = self._size.after_rejection(history.order, trial.errors, self._price)
+            if self._last is None and order == 1:  # the first trial is only a guess
+                factor = min(factor, max(growth(1, trial.errors.own), _DEEPEST_FIRST_CUT))
             if trial.first_change <= 1:
                 factor = max(factor, _SHORT_OF_CHANGE * trial.first_change)
         step = max(min(factor * history.step, room), collapsed_step(history.time))
@@ -211,11 +215,11 @@ class Integrator:
         weights = self._balanced_weights(pencil, equations.allowed(tolerance, sizes, 1.0), sizes)
         resolving = resolving_step(tolerance.rtol)
         least = resolving / (_GROWTH_SLACK * history.step)
-        growth, solves = self._search(pencil, history.shift, weights, tolerance.norm, least)
+        rate_of_growth, solves = self._search(pencil, history.shift, weights, tolerance.norm, least)
         newton.work += solves * newton.iteration_work
         self._searched_step, self._steps_since_search = history.step, 0
-        self._resolving = resolving / growth if growth else math.inf
-        if not growth:
+        self._resolving = resolving / rate_of_growth if rate_of_growth else math.inf
+        if not rate_of_growth:
             self._retest = _FIRST_RETEST
         if history.step <= _GROWTH_SLACK * self._resolving:
             return False

@@ -7,6 +7,7 @@ from fe_resum.control.method import Segment
 from fe_resum.methods.bdf.error_scale import ErrorScale, step_share
 from fe_resum.methods.bdf.history import DIFFERENCING, HIGHEST_ORDER, History
 from fe_resum.methods.bdf.step_size import AIM, growth
+from fe_resum.numerics.rounding import collapsed_step
 
 _SAMPLES = HIGHEST_ORDER + 2
 # The first part of a step is left out: it holds the fast transient of rough data, or of the error
@@ -16,6 +17,9 @@ _SMOOTH_PART = 0.75
 _MARGIN = 0.15
 # The spacing is shortened this often at most. What remains after that is noise.
 _MOST_TRIALS = 4
+# Without a series, the slope is taken over the first of these fractions of the span, and the first
+# trial step is the second. Neither is shorter than so many roundings of the time.
+_GLANCE, _FIRST_FRACTION, _LEAST_ROUNDINGS = 1e-9, 1e-5, 16
 
 
 def roughness(segment: Segment) -> float:
@@ -45,9 +49,14 @@ def history_after(segment: Segment, equations: ImplicitEquations) -> History:
     return History(end, spacing, HIGHEST_ORDER, differences)
 
 
-def history_at(time: float, vector: np.ndarray, step: float) -> History:
-    """The history of order 1 for a state that has no series: it knows nothing of the rate."""
-    return History(time, (time + step) - time, 1, np.array([vector, np.zeros_like(vector)]))
+def history_at(
+    time: float, state: np.ndarray, span: float, equations: ImplicitEquations
+) -> History:
+    """The history of order 1 for a consistent state that has no series."""
+    shortest = _LEAST_ROUNDINGS * collapsed_step(time)
+    slope = equations.slope(time, state, max(_GLANCE * span, shortest))
+    step = (time + max(_FIRST_FRACTION * span, shortest)) - time
+    return History(time, step, 1, np.array([equations.vector(time, state), step * slope]))
 
 
 def _sixth_difference(segment: Segment, end: float, spacing: float) -> np.ndarray:

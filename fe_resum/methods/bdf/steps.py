@@ -2,17 +2,19 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from fe_resum.control.implicit import ImplicitEquations
-from fe_resum.control.method import Goal, Segment
+from fe_resum.control.method import Goal, Segment, collapse, not_finite
 from fe_resum.control.options import StepOptions
 from fe_resum.control.progress import ChatterMonitor
 from fe_resum.control.system import System
 from fe_resum.errors import StepFailure
+from fe_resum.linalg.solver import UnsolvableMatrix
 from fe_resum.methods.bdf.error_scale import step_share
 from fe_resum.methods.bdf.history import History, States
 from fe_resum.methods.bdf.integrator import Collapsed, Integrator
@@ -28,14 +30,20 @@ _START_SHARE = 0.1
 _START_FRACTION = 0.25
 # A starting step shorter than this many roundings of the time cannot be sampled evenly.
 _SHORTEST_START = 16
-# Without a series, the first trial is this fraction of the span.
-_FIRST_FRACTION = 1e-6
+# A start without a series that collapses within this many roundings of the time has failed.
+_LEAST_PROGRESS = 1e3
 # One search for the next switch in time serves about this many steps.
 _LOOK_AHEAD = 64
 
 
+SINGULAR_REMEDY = (
+    "Some part of the solution is determined by no equation: look for a missing boundary "
+    "condition or gauge, or a coefficient that is still zero or NaN."
+)
+
+
 class BdfMethod:
-    """See `Method`. Each run of implicit steps starts with one step of the series.
+    """See `Method`. A run of implicit steps starts with one step of the series, if there is one.
 
     An implicit step keeps its length, and so its factor, by passing the end of a call or a switch
     in time with the branches held. Only the part before is shown.
@@ -80,10 +88,33 @@ class BdfMethod:
             self._newton.discard_factor()
         self._integrator = self._start = None
         self._series.restart()
+        self._without_series: tuple[np.ndarray, StepFailure | None] | None = None
         self._switch, self._searched_until = math.inf, -math.inf
 
+    def carries_on(self) -> bool:
+        """See `Persistent`."""
+        integrator = self._integrator
+        if integrator is None or not self._system.is_alike_until(integrator.history.time):
+            return False
+        self._switch, self._searched_until = math.inf, -math.inf
+        return True
+
+    def check(self, time: float, state: np.ndarray) -> None:
+        """Raises `UnsolvableMatrix` if no implicit step can be solved for."""
+        self._equations.check(time, state)
+
     def settle(self, time: float, state: np.ndarray) -> np.ndarray:
-        return self._series.settle(time, state) if self._integrator is None else state
+        if self._integrator is not None:
+            return state
+        if self._without_series is None:
+            failure = None
+            try:
+                if self._system.has_series:
+                    return self._series.settle(time, state)
+            except StepFailure as error:
+                failure = error
+            self._without_series = self._consistent(time, state, failure), failure
+        return self._without_series[0]
 
     def step(self, time: float, state: np.ndarray, goal: Goal) -> Segment:
         if (start := self._start) is not None:
@@ -95,10 +126,18 @@ class BdfMethod:
             try:
                 return self._implicit_step(self._integrator, time, state, goal)
             except Collapsed:
+                if (
+                    not self._system.has_series
+                    and time - self._began_at <= _LEAST_PROGRESS * collapsed_step(time)
+                ):
+                    raise collapse(time, met_nan=False) from None
                 # The series crosses a jump, and otherwise knows better what is wrong.
                 self.restart()
-                return self._starting_step(time, state, goal)
-        state = self._series.settle(time, state)
+                if self._system.has_series:
+                    return self._starting_step(time, state, goal)
+        state = self.settle(time, state)
+        if self._without_series is not None:
+            return self._step_without_series(time, state, goal, self._without_series[1])
         try:
             return self._starting_step(time, state, goal)
         except StepFailure as failure:
@@ -109,8 +148,34 @@ class BdfMethod:
         """Made on first use, since that compiles the derivatives."""
         return self._make_equations()
 
+    def _consistent(
+        self, time: float, state: np.ndarray, failure: StepFailure | None
+    ) -> np.ndarray:
+        """The consistent state where there is no rate: the data or the mass term are singular."""
+        if not np.isfinite(self._system.tolerance(state).norm(state)).all():
+            raise not_finite(time)
+        self._system.avoid(time)
+        if failure is not None:
+            with suppress(StepFailure):
+                return self._series.settle(time, state)
+        try:
+            found = self._equations.consistent(time, state)
+        except UnsolvableMatrix as error:
+            raise failure or StepFailure(
+                f"At t = {time:.9g} the matrix of every implicit step {error}. {SINGULAR_REMEDY}",
+                time,
+            ) from None
+        if found is None:
+            raise failure or StepFailure(
+                f"No consistent state was found at t = {time:.9g}: the equations without a time "
+                "derivative have no solution near the given values, or are not finite there. Look "
+                "for NaN in the data. Start nearer to a solution, or raise the loads gradually.",
+                time,
+            )
+        return found
+
     def _begin(self, history: History) -> Integrator:
-        self._start, self._began_at = None, history.time
+        self._start, self._without_series, self._began_at = None, None, history.time
         self._series.restart()
         self._newton = self._newton or Newton(self._equations)
         self._integrator = Integrator(
@@ -124,8 +189,8 @@ class BdfMethod:
         return self._integrator
 
     def _begin_at_order_one(self, time: float, state: np.ndarray, goal: Goal) -> Integrator:
-        step = max(_FIRST_FRACTION * (goal.stop - time), _SHORTEST_START * collapsed_step(time))
-        return self._begin(history_at(time, self._equations.vector(time, state), step))
+        span = self._system.next_switch(goal.stop) - time
+        return self._begin(history_at(time, state, span, self._equations))
 
     def _starting_step(self, time: float, state: np.ndarray, goal: Goal) -> Segment:
         rtol = self._options.rtol
@@ -139,17 +204,20 @@ class BdfMethod:
         return segment
 
     def _step_without_series(
-        self, time: float, state: np.ndarray, goal: Goal, failure: StepFailure
+        self, time: float, state: np.ndarray, goal: Goal, failure: StepFailure | None
     ) -> Segment:
         tolerance = self._system.tolerance(state)
         sizes = tolerance.norm(state)
-        if failure.blow_up_time is not None or (tolerance.allowed(sizes) < LONG_SUM * sizes).any():
-            raise failure
+        is_unreachable = (tolerance.allowed(sizes) < LONG_SUM * sizes).any()
+        if is_unreachable or (failure and failure.blow_up_time is not None):
+            raise failure or collapse(time, met_nan=False)
         integrator = self._begin_at_order_one(time, state, goal)
         try:
             return self._implicit_step(integrator, time, state, goal)
-        except (Collapsed, StepFailure):
-            raise failure from None
+        except StepFailure as own:
+            raise failure or own from None
+        except Collapsed:
+            raise failure or collapse(time, met_nan=False) from None
 
     def _implicit_step(
         self, integrator: Integrator, time: float, state: np.ndarray, goal: Goal

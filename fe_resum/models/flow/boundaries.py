@@ -12,7 +12,7 @@ from dolfinx.mesh import Mesh
 from ufl.classes import Expr
 
 from fe_resum.assembly.boundary_values import BoundaryData
-from fe_resum.assembly.state_layout import write
+from fe_resum.assembly.dofs.conditions import SortedConditions
 from fe_resum.errors import OptionError
 from fe_resum.forms.expressions import Given
 from fe_resum.parallel import on_any_rank, raised_together
@@ -70,7 +70,8 @@ def check_open(boundaries: Sequence[OpenBoundary], permeable: np.ndarray, comm: 
         if not on_any_rank(comm, np.isin(facets, permeable).any()):
             raise OptionError(
                 f"The pressure on open boundary {index} would have no effect: each of its facets "
-                "has a condition on the normal velocity, or a later pressure. Remove one of them."
+                "is periodic, or has a condition on the normal velocity or a later pressure. "
+                "Remove one of them; drive a periodic flow with force."
             )
 
 
@@ -89,18 +90,20 @@ def traction(boundaries: Sequence[OpenBoundary], test: ufl.Argument, mesh: Mesh)
     return sum(p * ufl.dot(normal, test) * ds(i) for i, (_, p) in enumerate(boundaries))
 
 
-def permeable_facets(space: fem.FunctionSpace, boundary: BoundaryData) -> np.ndarray:
-    """The owned boundary facets on which the normal velocity is not fixed. Collective."""
+def permeable_facets(conditions: SortedConditions, boundary: BoundaryData) -> np.ndarray:
+    """The owned boundary facets on which the normal velocity is free. Collective."""
+    (space,) = conditions.numbering.spaces
     mesh = space.mesh
     topology, dimension = mesh.topology, mesh.topology.dim
     facets = exterior_facets(mesh)
-    free = fem.Function(space)
-    write(~boundary.fixed, free)
+    if (closed := conditions.closed_facets(mesh.ufl_domain())) is not None:
+        facets = np.setdiff1d(facets, closed)
+    free = conditions.numbering.at_dofs(0, ~boundary.fixed)
     kind = fem.IntegralType.exterior_facet
     cells, local = fem.compute_integration_domains(kind, topology, facets).reshape(-1, 2).T
     closures = np.array(space.element.basix_element.entity_closure_dofs[dimension - 1])
     nodes = space.dofmap.list[cells[:, np.newaxis], closures[local]]
-    free_axes = free.x.array.reshape(-1, dimension)[nodes].any(axis=1)
+    free_axes = free.reshape(-1, dimension)[nodes].any(axis=1)
 
     corners = mesh.geometry.x[dolfinx_mesh.entities_to_geometry(mesh, dimension - 1, facets)]
     second_edge = corners[:, 2] - corners[:, 0] if dimension == 3 else np.array([0.0, 0.0, 1.0])

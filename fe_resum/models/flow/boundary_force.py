@@ -4,8 +4,8 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from fe_resum.assembly.dofs.numbering import Numbering
 from fe_resum.assembly.form_matrix import CompileOptions
-from fe_resum.assembly.state_layout import write
 from fe_resum.models.flow.boundaries import exterior_facets, facet_measure
 from fe_resum.models.flow.momentum import Momentum
 
@@ -55,8 +55,8 @@ class BoundaryForce:
         )
         self._form = fem.form(residual, **compile_options)
 
-    def __call__(self, acceleration: np.ndarray) -> np.ndarray:
-        """The force, given the owned entries of the velocity's rate."""
-        write(acceleration, self._acceleration)
+    def __call__(self, acceleration: np.ndarray, numbering: Numbering) -> np.ndarray:
+        """The force, given the entries of the velocity's rate."""
+        numbering.write(acceleration, [self._acceleration])
         residual = fem.assemble_vector(self._form).array.reshape(-1, len(self._acceleration))
         return -np.sum(self._comm.allgather(residual[self._marked].sum(axis=0)), axis=0)

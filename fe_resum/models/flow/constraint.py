@@ -6,9 +6,9 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from fe_resum.assembly.dofs.numbering import Numbering
 from fe_resum.assembly.form_matrix import FormMatrix
 from fe_resum.assembly.tolerance import dof_weights
-from fe_resum.forms.bases import owned_size
 from fe_resum.linalg.null_space import FluxBalance, FreeConstant
 from fe_resum.linalg.solver import LinearSolver
 from fe_resum.parallel import on_any_rank
@@ -16,11 +16,11 @@ from fe_resum.systems.form_system import FormSystem
 
 
 class Constraint:
-    """Arrays hold owned dofs. All is collective, and `assemble` comes first.
+    """Arrays hold a rank's entries. All is collective, and `assemble` comes first.
 
     Args:
         system: The momentum equation.
-        space: The pressure's.
+        numbering: The pressure's.
         permeable: The owned boundary facets on which the normal velocity is free.
 
     Attributes:
@@ -33,14 +33,18 @@ class Constraint:
         reachable_constant: The same for the reachable dofs alone.
     """
 
-    def __init__(self, system: FormSystem, space: fem.FunctionSpace, permeable: np.ndarray) -> None:
-        self._system, self.space, self._comm = system, space, space.mesh.comm
+    def __init__(self, system: FormSystem, numbering: Numbering, permeable: np.ndarray) -> None:
+        self._system, self.numbering, self._comm = system, numbering, numbering.comm
+        (self.space,) = (space,) = numbering.spaces
+        (velocity_space,) = system.layout.numbering.spaces
         self.free = ~system.boundary.fixed
         dofs = fem.locate_dofs_topological(space, space.mesh.topology.dim - 1, permeable)
-        self.is_open = np.isin(np.arange(owned_size(space)), dofs)
+        self.is_open = numbering.marked(0, dofs)
         self._is_closed = not on_any_rank(self._comm, len(permeable) > 0)
-        form = ufl.div(ufl.TrialFunction(system.unknowns.space)) * ufl.TestFunction(space) * ufl.dx
-        self.divergence_form = FormMatrix(form, system.compile_options)
+        form = ufl.div(ufl.TrialFunction(velocity_space)) * ufl.TestFunction(space) * ufl.dx
+        self.divergence_form = FormMatrix(
+            form, system.compile_options, numbering, system.layout.numbering
+        )
         self.constant: FreeConstant | None = None
         self.reachable_constant: FreeConstant | None = None
 
@@ -49,7 +53,7 @@ class Constraint:
         """The pressure's Laplacian."""
         p, q = ufl.TrialFunction(self.space), ufl.TestFunction(self.space)
         form = ufl.inner(ufl.grad(p), ufl.grad(q)) * ufl.dx
-        return FormMatrix(form, self._system.compile_options)
+        return FormMatrix(form, self._system.compile_options, self.numbering, self.numbering)
 
     def assemble(self) -> None:
         """Follows the mesh as it is now."""
@@ -63,7 +67,7 @@ class Constraint:
             self._extension = LinearSolver(laplace, "laplace", self._system.settings, "pressure_")
         if self._is_closed:
             everywhere = np.ones(len(reachable), bool)
-            means = dof_weights(self.space, self._system.clock.scalariser, 1)
+            means = dof_weights(self.numbering, self._system.clock.scalariser, 1)
             self._shares = means * reachable / self._comm.allreduce(means @ reachable)
             self.constant = FreeConstant(everywhere, means, self._comm)
             self.reachable_constant = FreeConstant(reachable, self._shares, self._comm)

@@ -3,9 +3,7 @@
 import numpy as np
 from dolfinx import fem
 
-from fe_resum.assembly.state_layout import write
 from fe_resum.control.method import Segment
-from fe_resum.forms.bases import owned_size
 from fe_resum.models.flow.chorin.system import ChorinSystem
 from fe_resum.models.flow.system import FlowSystem
 from fe_resum.steppers.hooks import Hooks
@@ -43,24 +41,24 @@ class FlowHooks(Hooks):
             size = self._system.layout.size
             pressure = self._system.constraint.completed(segment.vectors(time)[size:])
             self.acceleration = segment.vectors(time, 1)[:size]
-        write(pressure, self._p)
+        self._system.pressure_numbering.write(pressure, [self._p])
 
     def checkpoint_functions(self) -> dict[str, fem.Function]:
-        write(self._system.rate_divergence, self._rate_divergence)
+        self._system.pressure_numbering.write(self._system.rate_divergence, [self._rate_divergence])
         return {"p": self._p, "rate_divergence": self._rate_divergence}
 
     def checkpoint_scalars(self) -> dict[str, float]:
         if not isinstance(self._system, ChorinSystem):
             return {}
-        split, velocity = self._system.inverse, self._system.layout.functions
+        split, velocity = self._system.inverse, self._system.layout.outputs
         unprojected = split.unprojected or self._stage.changes().affect(velocity)
         return {"projected": float(not unprojected), "feedback": split.feedback}
 
     def after_load(self, scalars: dict[str, float]) -> None:
         if isinstance(self._system, ChorinSystem):
             self._stage.take_up_changes()
-            owned = owned_size(self._p.function_space)
-            self._system.rate_divergence = self._rate_divergence.x.array[:owned].copy()
+            numbering = self._system.pressure_numbering
+            self._system.rate_divergence = numbering.read([self._rate_divergence])
             self._system.inverse.unprojected = not scalars.get("projected")
             if self._system.rule is not None:
                 self._system.inverse.feedback = scalars.get("feedback", 0.0)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from functools import partial
 from numbers import Real
 from time import perf_counter
 from typing import Unpack
@@ -11,11 +10,13 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from fe_resum.assembly.boundary_values import Conditions
+from fe_resum.assembly.dofs.conditions import Conditions
+from fe_resum.control.implicit import ImplicitEquations
 from fe_resum.errors import MeshError, OptionError
 from fe_resum.forms.expressions import Given
-from fe_resum.forms.refusals import check_form
+from fe_resum.forms.fields import Fields
 from fe_resum.models.flow.boundaries import (
+    OpenBoundary,
     check_open,
     checked_facets,
     checked_open_boundaries,
@@ -28,9 +29,14 @@ from fe_resum.models.flow.hooks import FlowHooks
 from fe_resum.models.flow.momentum import Momentum
 from fe_resum.models.flow.projections import DarcyProjection, may_need_definite_matrices
 from fe_resum.models.flow.system import FlowSystem
-from fe_resum.steppers.arguments import check_state
+from fe_resum.steppers.arguments import check_single, check_state
 from fe_resum.steppers.driver import Driver
+from fe_resum.steppers.hooks import Hooks
+from fe_resum.steppers.model import Model
 from fe_resum.steppers.options import Options, checked_settings
+from fe_resum.steppers.stage import Stage
+from fe_resum.systems.form_system import FormSystem
+from fe_resum.systems.problem import Problem
 
 
 class NavierStokes(Driver):
@@ -46,7 +52,7 @@ class NavierStokes(Driver):
         p: Receives the pressure over density whenever `u` is written; Lagrange of lower degree.
         t: Holds the start time, and then the time of `u`.
         nu: Kinematic viscosity: a number or scalar UFL.
-        bcs: Conditions on the velocity or its components.
+        bcs: Conditions on the velocity or its components. Where it is periodic, so is `p`.
         force: Acceleration, as numbers or UFL in space, time and `u`.
         open_boundaries: Pairs of boundary facets and their pressure, a number or UFL.
         projection: "darcy", the default, is exact. "chorin" splits each term into three definite
@@ -73,6 +79,7 @@ class NavierStokes(Driver):
         **options: Unpack[Options],
     ) -> None:
         started = perf_counter()
+        check_single(u, "NavierStokes")
         check_state(u, t)
         settings = checked_settings(u, options, feedback=feedback)
         if settings.method == "shifted":
@@ -83,42 +90,72 @@ class NavierStokes(Driver):
         _check_projection(projection, feedback)
         if settings.method == "bdf":  # its first step is one of the series, and must be exact too
             projection = "darcy"
-        is_split = projection == "chorin" or feedback is not None
-        mesh = u.function_space.mesh
+        mesh, fields = u.function_space.mesh, Fields(u, None, options.get("entity_maps"))
         boundaries = checked_open_boundaries(open_boundaries, mesh)
         self._momentum = Momentum(u, nu, force)
+        self._flow = model = _Flow(self._momentum, p, boundaries, projection, feedback)
         form = self._momentum.form()
-        if not is_split:
-            form += traction(boundaries, ufl.TestFunction(u.function_space), mesh)
-        check_form(form, u)
-        kind = ChorinSystem if is_split else FlowSystem
-        system = kind(form, u, p, t, bcs, settings.steps, settings.solver, settings.compiler)
-        check_open(boundaries, system.permeable, mesh.comm)
-        if isinstance(system, ChorinSystem):
-            system.split(self._momentum, t, boundaries, feedback)
-        elif projection is None and isinstance(system.inverse, DarcyProjection):
-            system.inverse.prefers_definite = may_need_definite_matrices(settings.solver)
+        if not model.is_split:
+            form += traction(boundaries, fields.argument(0), mesh)
         self._p, self._compiling = p, settings.compiler
         self._forces: dict[tuple[int, ...], BoundaryForce] = {}
-        super().__init__(system, t, settings, partial(CoupledFlow, system))
-        if settings.method == "bdf" and system.inverse.is_singular:
+        super().__init__(fields.residual(form), fields, t, bcs, settings, model)
+        if settings.method == "bdf" and self._system.inverse.is_singular:
             raise MeshError(
                 'The pressure is not determined on this mesh, as method="bdf" needs. Leave the '
                 "method out, or refine the cells whose vertices are all on walls."
             )
-        self._stage.hooks = self._hooks = FlowHooks(system, p, self._stage)
         self.stats.setup_time = perf_counter() - started
 
     def force_on(self, facets: np.ndarray) -> np.ndarray:
         """The fluid's force over density on boundary facets at time `t`, on every rank."""
         key = tuple(self._comm.allgather(hash(np.asarray(facets).tobytes())))
         if key not in self._forces:
-            owned = checked_facets(facets, self._u.function_space.mesh, "force_on")
+            owned = checked_facets(facets, self._p.function_space.mesh, "force_on")
             self._forces[key] = BoundaryForce(self._momentum, self._p, owned, self._compiling)
-        if self._hooks.acceleration is None or self._stage.changes():
+        if self._flow.shown.acceleration is None or self._stage.changes():
             self.solve(float(self._t.value))
-        assert self._hooks.acceleration is not None
-        return self._forces[key](self._hooks.acceleration)
+        acceleration = self._flow.shown.acceleration
+        assert acceleration is not None
+        return self._forces[key](acceleration, self._system.layout.numbering)
+
+
+class _Flow(Model):
+    """How a flow is built.
+
+    Attributes:
+        shown: The hooks of the present system.
+    """
+
+    def __init__(
+        self,
+        momentum: Momentum,
+        p: fem.Function,
+        boundaries: Sequence[OpenBoundary],
+        projection: str | None,
+        feedback: float | None,
+    ) -> None:
+        self._momentum, self._p, self._boundaries = momentum, p, boundaries
+        self._projection, self._feedback = projection, feedback
+        self.is_split = projection == "chorin" or feedback is not None
+
+    def system(self, problem: Problem) -> FormSystem:
+        system = (ChorinSystem if self.is_split else FlowSystem)(problem, self._p)
+        check_open(self._boundaries, system.permeable, problem.fields.comm)
+        if isinstance(system, ChorinSystem):
+            system.split(self._momentum, problem.t, self._boundaries, self._feedback)
+        elif self._projection is None and isinstance(system.inverse, DarcyProjection):
+            system.inverse.prefers_definite = may_need_definite_matrices(problem.solver)
+        return system
+
+    def equations(self, system: FormSystem) -> ImplicitEquations:
+        assert isinstance(system, FlowSystem)
+        return CoupledFlow(system)
+
+    def hooks(self, system: FormSystem, stage: Stage) -> Hooks:
+        assert isinstance(system, FlowSystem)
+        self.shown = FlowHooks(system, self._p, stage)
+        return self.shown
 
 
 def _check_spaces(u: fem.Function, p: fem.Function) -> None:

@@ -11,8 +11,8 @@ from fe_resum.linalg.null_space import FreeConstant
 from fe_resum.linalg.solver import LinearSolver, SolverSettings, UnsolvableMatrix
 from fe_resum.models.flow.constraint import Constraint
 from fe_resum.models.flow.split import USUAL_PASSES, Split
+from fe_resum.systems.drift import has_drifted
 from fe_resum.systems.form_system import FormSystem
-from fe_resum.systems.mass_solver import has_drifted
 
 # A smaller relative change of the boundary values is the error of a step, or does no harm.
 JUMP = 1e-3

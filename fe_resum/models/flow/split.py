@@ -9,7 +9,7 @@ from fe_resum.linalg.matrix import Matrix
 from fe_resum.linalg.solver import LinearSolver, SolverSettings
 from fe_resum.models.flow.constraint import Constraint
 from fe_resum.numerics.rounding import FEW_OPERATIONS, SOLVE
-from fe_resum.systems.mass_solver import has_drifted
+from fe_resum.systems.drift import has_drifted
 
 # What the exact projection takes on any fair mesh, and the most that is worth waiting for.
 USUAL_PASSES, _MOST_PASSES = 20, 1000

@@ -1,24 +1,25 @@
 """The momentum equation with a projection, as a system for the time loop."""
 
+from dataclasses import replace
+
 import numpy as np
 import ufl
 from dolfinx import fem
 
-from fe_resum.assembly.boundary_values import Conditions
-from fe_resum.assembly.form_matrix import CompileOptions
+from fe_resum.assembly.dofs.conditions import SortedConditions
+from fe_resum.assembly.dofs.periodic import periodic
 from fe_resum.assembly.tolerance import dof_weights
 from fe_resum.control.method import Segment
-from fe_resum.control.options import StepOptions
-from fe_resum.errors import MeshError, UnsupportedFormError
-from fe_resum.forms.bases import owned_size
+from fe_resum.errors import MeshError, OptionError, UnsupportedFormError
 from fe_resum.forms.refusals import check_data
-from fe_resum.linalg.solver import SolverSettings, UnsolvableMatrix
+from fe_resum.linalg.solver import UnsolvableMatrix
 from fe_resum.models.flow.boundaries import permeable_facets
 from fe_resum.models.flow.constraint import Constraint
 from fe_resum.models.flow.projections import DarcyProjection, Projection
 from fe_resum.numerics.norm import Norm, Tolerance
 from fe_resum.parallel import greatest
 from fe_resum.systems.form_system import FormSystem
+from fe_resum.systems.problem import Problem
 
 
 class FlowSystem(FormSystem):
@@ -26,38 +27,33 @@ class FlowSystem(FormSystem):
 
     Attributes:
         permeable: The owned boundary facets on which the normal velocity is free.
+        pressure_conditions: Make the pressure periodic wherever the velocity is.
+        pressure_numbering: Of the pressure's entries.
         rate_divergence: What the projection left in the rate at the last `observe`.
         traction_left_out: The open boundaries' term, if the form does not hold it.
     """
 
     inverse: Projection
 
-    def __init__(
-        self,
-        form: ufl.Form,
-        u: fem.Function,
-        p: fem.Function,
-        t: fem.Constant,
-        bcs: Conditions,
-        options: StepOptions,
-        settings: SolverSettings,
-        compile_options: CompileOptions,
-    ) -> None:
-        self._pressure_space = p.function_space
-        super().__init__(form, u, t, None, bcs, options, settings, compile_options)
-        self._comm = u.function_space.mesh.comm
+    def __init__(self, problem: Problem, p: fem.Function) -> None:
+        self._pressure_space = space = p.function_space
+        conditions = SortedConditions(problem.bcs, problem.fields.spaces)
+        self.pressure_conditions = [periodic(space, shift) for shift in _periods(conditions)]
+        self.pressure_numbering = SortedConditions(self.pressure_conditions, [space]).numbering
+        super().__init__(replace(problem, needs_series=True))
+        self._comm = space.mesh.comm
         self.traction_left_out = ufl.Form([])
-        self.rate_divergence = np.zeros(owned_size(p.function_space))
-        self.permeable = permeable_facets(u.function_space, self.boundary)
-        self.constraint = Constraint(self, p.function_space, self.permeable)
+        self.rate_divergence = np.zeros(self.pressure_numbering.size)
+        self.permeable = permeable_facets(self.conditions, self.boundary)
+        self.constraint = Constraint(self, self.pressure_numbering, self.permeable)
         self.inverse = DarcyProjection(self, self.constraint)
-        check_data(self.data, [p], u.function_space.mesh)
+        check_data(self.data, [p], self._comm)
 
     def start(self, time: float, *, needs_rate: bool = True) -> None:
         try:
             super().start(time)
         except UnsupportedFormError as error:
-            if not isinstance(error.__context__, UnsolvableMatrix):
+            if not isinstance(error.__cause__, UnsolvableMatrix):
                 raise
             raise MeshError(
                 "The pressure is not determined on this mesh. Look for a closed part that is not "
@@ -67,7 +63,6 @@ class FlowSystem(FormSystem):
         self.inverse.check_balance(time, of_rate=True)
 
     def rate(self, time: float, state: np.ndarray) -> np.ndarray:
-        self.inverse.unloaded = state
         self._acceleration = super().rate(time, state)
         return self._acceleration
 
@@ -89,7 +84,7 @@ class FlowSystem(FormSystem):
 
     def pressure_norm(self) -> Norm:
         """About the root mean square of a pressure."""
-        scales = np.sqrt(dof_weights(self._pressure_space, self.clock.scalariser, 2))
+        scales = np.sqrt(dof_weights(self.pressure_numbering, self.clock.scalariser, 2))
         return Norm(scales, comm=self._comm)
 
     def suspend_split(self) -> bool:
@@ -110,3 +105,14 @@ class FlowSystem(FormSystem):
     def tolerance_under(self, pressure: np.ndarray, state: np.ndarray) -> Tolerance:
         """At rest under a force the velocity is all rounding; the pressure gives its scale."""
         return self._tolerance(state, float(np.sqrt(greatest(self._comm, np.abs(pressure)))))
+
+
+def _periods(conditions: SortedConditions) -> list[tuple[float, ...]]:
+    """The shifts under which the velocity is periodic."""
+    for _, condition in conditions.periodic:
+        if not conditions.is_whole(0, condition):
+            raise OptionError(
+                "A flow must be periodic in all components of its velocity. Give periodic the "
+                "whole space of u; the pressure follows."
+            )
+    return list(dict.fromkeys(tuple(condition.shift) for _, condition in conditions.periodic))

@@ -8,18 +8,24 @@ import basix
 import numpy as np
 from dolfinx import fem
 
+from fe_resum.assembly.form_matrix import CompileOptions
 from fe_resum.assembly.state_layout import write
 from fe_resum.control.method import Segment
 from fe_resum.errors import OptionError
 from fe_resum.forms.bases import owned_size
 from fe_resum.forms.expressions import Given
+from fe_resum.forms.mesh_links import MeshLinks
 from fe_resum.models.level_set.contour import Contour, ContourFinder
 from fe_resum.models.level_set.distance import make_signed_distance
 from fe_resum.models.level_set.transport import Transport
-from fe_resum.steppers.arguments import check_state
+from fe_resum.steppers.arguments import check_single, check_state
 from fe_resum.steppers.hooks import Hooks
+from fe_resum.steppers.model import Model
 from fe_resum.steppers.options import Options
+from fe_resum.steppers.stage import Stage
 from fe_resum.steppers.stepper import Stepper
+from fe_resum.systems.form_system import FormSystem
+from fe_resum.systems.problem import Problem
 
 # Root mean square of |grad phi| - 1 on the interface, below which a step's end is left alone.
 _SLOPE_SLACK = 0.02
@@ -51,27 +57,48 @@ class LevelSet(Stepper):
         **options: Unpack[Options],
     ) -> None:
         started = perf_counter()
+        check_single(phi, "LevelSet")
         check_state(phi, t)
         _check_space(phi)
-        transport = Transport(phi, t, velocity, inflow, options.get("jit_options"))
-        transport.follow_velocity()
+        compiling = CompileOptions(
+            jit_options=options.get("jit_options"),
+            entity_maps=MeshLinks(options.get("entity_maps")).maps,
+        )
+        transport = Transport(
+            phi, t, velocity, inflow, compiling, options.get("update") is not None
+        )
+        self._phi, self._finder = phi, ContourFinder(phi.function_space)
+        self._model = _Model(transport, self._finder, phi.copy() if reinitialize else None)
         super().__init__(transport.form, phi, t, **options)
-        self._finder = ContourFinder(phi.function_space)
-        work = phi.copy() if reinitialize else None
-        self._stage.hooks = _Hooks(transport, self._finder, work, self._system.autonomous)
         self.stats.setup_time = perf_counter() - started
 
     def inside_measure(self) -> float:
         """The area, or in 3D the volume, where `phi` is negative now. Collective."""
-        return sum(self._comm.allgather(_contour(self._finder, self._u).inside))
+        return sum(self._comm.allgather(_contour(self._finder, self._phi).inside))
 
     def interface_measure(self) -> float:
         """The length, or in 3D the area, of the interface now. Collective."""
-        return sum(self._comm.allgather(float(_contour(self._finder, self._u).sizes.sum())))
+        return sum(self._comm.allgather(float(_contour(self._finder, self._phi).sizes.sum())))
 
     def reinitialize(self) -> None:
         """Makes `phi` the signed distance to its interface, if it has one. Collective."""
-        make_signed_distance(self._u, _contour(self._finder, self._u))
+        make_signed_distance(self._phi, _contour(self._finder, self._phi))
+
+
+class _Model(Model):
+    def __init__(
+        self, transport: Transport, finder: ContourFinder, work: fem.Function | None
+    ) -> None:
+        self._transport, self._finder, self._work = transport, finder, work
+
+    def system(self, problem: Problem) -> FormSystem:
+        problem.data.start_afresh()
+        self._transport.follow_velocity()
+        return super().system(problem)
+
+    def hooks(self, system: FormSystem, stage: Stage) -> Hooks:
+        steady = system.autonomous and not self._transport.is_timed
+        return _Hooks(self._transport, self._finder, self._work, steady)
 
 
 class _Hooks(Hooks):

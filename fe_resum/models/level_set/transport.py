@@ -6,7 +6,7 @@ from dolfinx import fem
 from ufl import avg, dot, grad, jump
 from ufl.classes import Expr
 
-from fe_resum.assembly.form_matrix import CompilerFlags
+from fe_resum.assembly.form_matrix import CompileOptions
 from fe_resum.errors import OptionError
 from fe_resum.forms.expressions import Given, contains
 from fe_resum.forms.time_derivative import Dt
@@ -28,6 +28,7 @@ class Transport:
     Attributes:
         form: The residual.
         slowness: One over that greatest speed.
+        is_timed: Whether the velocity may depend on the time.
     """
 
     def __init__(
@@ -36,13 +37,15 @@ class Transport:
         t: fem.Constant,
         velocity: Given,
         inflow: Given | None,
-        jit_options: CompilerFlags | None,
+        compile_options: CompileOptions,
+        is_updated: bool,
     ) -> None:
         space = phi.function_space
         self._mesh = mesh = space.mesh
         dimension, degree = mesh.topology.dim, space.ufl_element().embedded_subdegree
         velocity = _checked(velocity, (dimension,), "velocity")
-        self._t, self._unsteady = t, contains(velocity, t, phi)
+        self.is_timed = is_updated or contains(velocity, t)
+        self._t, self._unsteady = t, self.is_timed or contains(velocity, phi)
         cells = fem.functionspace(mesh, ("Discontinuous Lagrange", 0))
         width = fem.Function(cells, name="width")
         every_cell = np.arange(len(width.x.array), dtype=np.int32)
@@ -67,7 +70,7 @@ class Transport:
         survey = (q[0] + dot(velocity, velocity) * q[1]) * dx(degree=2)
         if inflow is None:
             survey += (q[2] + entering * q[3]) * ds(degree=1)
-        self._survey = fem.form(survey, jit_options=jit_options)
+        self._survey = fem.form(survey, **compile_options)
 
     def follow_velocity(self) -> None:
         """Rescales the penalty if the speed has changed; refuses unforeseen inflow. Collective."""

@@ -8,7 +8,6 @@ from dolfinx import fem
 
 from fe_resum.assembly.changes import Changes
 from fe_resum.assembly.form_matrix import CompileOptions, FormMatrix
-from fe_resum.assembly.state_layout import write
 from fe_resum.control.method import Solution
 from fe_resum.forms.expressions import contains
 from fe_resum.linalg.matrix import Matrix
@@ -41,20 +40,21 @@ class FeedbackRule:
         self,
         system: FormSystem,
         momentum: Momentum,
-        t: fem.Constant,
         compile_options: CompileOptions,
     ) -> None:
-        self._system, self._space = system, system.unknowns.space
+        self._system, self._numbering, unknowns = system, system.layout.numbering, system.unknowns
+        (self._space,) = self._numbering.spaces
         self._mesh = mesh = self._space.mesh
         self._viscous_form, self._viscosity = system.jacobians(0), None
-        if isinstance(momentum.nu, ufl.classes.Expr) and contains(momentum.nu, momentum.u, t):
+        nu, (u,) = unknowns.substituted(ufl.as_ufl(momentum.nu)), unknowns.level(0)
+        if contains(nu, u, unknowns.time):
             self._u, self._t = fem.Function(self._space), fem.Constant(mesh, 0.0)
-            nu = ufl.replace(momentum.nu, {momentum.u: self._u, t: self._t})
+            nu = ufl.replace(nu, {u: self._u, unknowns.time: self._t})
             points = self._space.element.interpolation_points
             self._viscosity = fem.Expression(nu, points, mesh.comm, **compile_options)
             trial, test = ufl.TrialFunction(self._space), ufl.TestFunction(self._space)
             unit = ufl.inner(ufl.grad(trial), ufl.grad(test)) * ufl.dx
-            self._viscous_form = FormMatrix(unit, compile_options)
+            self._viscous_form = FormMatrix(unit, compile_options, self._numbering, self._numbering)
 
     def measure(self, mass_solver: LinearSolver, changes: Changes) -> None:
         """Finds the mesh's lengths and the fastest viscous decay, if the changes alter them."""
@@ -106,7 +106,7 @@ class FeedbackRule:
         velocity = state[: self._system.layout.size]
         rates = np.abs(velocity) * self._inverse_lengths
         if self._viscosity is not None:
-            write(velocity, self._u)
+            self._numbering.write(velocity, [self._u])
             self._t.value = time
             if len(self._cells):
                 values = self._viscosity.eval(self._mesh, self._cells)
@@ -118,9 +118,11 @@ class FeedbackRule:
         free, width = ~self._system.boundary.fixed, self._space.dofmap.bs
         viscous = form.matrix(free, free)
         # Rough, yet a function of position alone, so that every rank count finds the same rate.
-        x = self._space.tabulate_dof_coordinates()[: len(free) // width]
+        x = self._numbering.restricted(
+            [np.repeat(self._space.tabulate_dof_coordinates(), width, 0)]
+        )
         phases = 1e4 * (x / greatest(self._mesh.comm, np.abs(x))) ** 2 @ [1.0, 1.7, 2.9] + 1
-        vector, rate = np.repeat(np.sin(phases), width) * free, 0.0
+        vector, rate = np.sin(phases) * free, 0.0
         for _ in range(_POWER_ITERATIONS):
             force = viscous @ vector
             local = np.array([vector @ force, vector @ (mass @ vector)])

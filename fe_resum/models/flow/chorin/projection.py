@@ -42,9 +42,11 @@ class ChorinProjection(Projection):
         self.memory = np.zeros(len(self.pressure))
         self.unprojected = True
         self._clock = system.clock
-        p, v = ufl.TrialFunction(constraint.space), ufl.TestFunction(system.unknowns.space)
+        p, v = ufl.TrialFunction(constraint.space), system.unknowns.fields.argument(0)
         gradient = ufl.inner(ufl.grad(p), v) * ufl.dx
-        self._gradient_form = FormMatrix(gradient, system.compile_options)
+        self._gradient_form = FormMatrix(
+            gradient, system.compile_options, system.layout.numbering, constraint.numbering
+        )
         self._expanded_for: np.ndarray | None = None
 
     def project(self, time: float) -> None:

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import numpy as np
-import ufl
 from dolfinx import fem
 from ufl.algorithms import extract_type
 from ufl.classes import GeometricFacetQuantity
@@ -11,8 +10,8 @@ from ufl.classes import GeometricFacetQuantity
 from fe_resum.assembly.boundary_values import BoundaryData
 from fe_resum.assembly.changes import Changes
 from fe_resum.assembly.dirichlet import dirichletbc
+from fe_resum.assembly.dofs.conditions import Condition, SortedConditions
 from fe_resum.control.method import Segment, Solution
-from fe_resum.forms.bases import owned_size
 from fe_resum.forms.expressions import contains
 from fe_resum.forms.refusals import refusal
 from fe_resum.models.flow.boundaries import OpenBoundary, traction
@@ -23,7 +22,7 @@ from fe_resum.models.flow.momentum import Momentum
 from fe_resum.models.flow.projections import JUMP
 from fe_resum.models.flow.system import FlowSystem
 from fe_resum.numerics.norm import Norm
-from fe_resum.systems.mass_solver import has_drifted
+from fe_resum.systems.drift import has_drifted
 
 
 class ChorinSystem(FlowSystem):
@@ -55,25 +54,23 @@ class ChorinSystem(FlowSystem):
                     pressure,
                     'Leave out projection and feedback, or use projection="darcy".',
                 )
-        conditions = []
+        conditions: list[Condition] = [*self.pressure_conditions]
         for facets, pressure in [(self.permeable, 0.0), *open_boundaries]:
             facets = np.intersect1d(facets, self.permeable)
             dofs = fem.locate_dofs_topological(space, mesh.topology.dim - 1, facets)
             conditions.append(dirichletbc(pressure, dofs, space))
-        given = BoundaryData(conditions, space, t, self.clock)
+        given = BoundaryData(SortedConditions(conditions, [space]), t, self.clock)
         self.data += given.data
         self.kernels += given.kernels
         self.inverse = ChorinProjection(self, self.constraint, given)
         self.inverse.feedback = feedback or 0.0
         options = self.compile_options
-        self.rule = FeedbackRule(self, momentum, t, options) if feedback is None else None
+        self.rule = FeedbackRule(self, momentum, options) if feedback is None else None
         norm = Norm(self.norm.scales[: self.layout.size], comm=self._comm)
         self._monitor = None if feedback == 0 else SplittingErrorMonitor(self.inverse, norm)
-        self._remembered = np.zeros(owned_size(space))
+        self._remembered = np.zeros(self.pressure_numbering.size)
         self._starting, self._is_suspended = True, False
-        self.traction_left_out += traction(
-            open_boundaries, ufl.TestFunction(self.layout.space), mesh
-        )
+        self.traction_left_out += traction(open_boundaries, self.unknowns.fields.argument(0), mesh)
 
     def start(self, time: float, *, needs_rate: bool = True) -> None:
         super().start(time)
@@ -109,7 +106,7 @@ class ChorinSystem(FlowSystem):
     def update(self, changes: Changes, time: float) -> None:
         super().update(changes, time)
         self.inverse.open_pressure.update(changes)
-        if changes.affect(self.layout.functions):
+        if changes.affect(self.layout.outputs):
             self.inverse.unprojected = True
             if self._monitor is not None:
                 self._monitor.forget()
@@ -173,6 +170,4 @@ class ChorinSystem(FlowSystem):
     def _norm(self) -> Norm:
         # The memory matters only through the velocity's rate, which each step's check sees.
         norm = super()._norm()
-        return Norm(
-            np.pad(norm.scales, (0, owned_size(self._pressure_space))), norm.fields, norm.comm
-        )
+        return Norm(np.pad(norm.scales, (0, self.pressure_numbering.size)), norm.fields, norm.comm)
