@@ -110,7 +110,7 @@ class InterpolatedData:
         spaces = [space, *(f.ufl_function_space() for f in functions_of(value))]
         links = scalariser.unknowns.fields.links
         self._points = Points(mesh, self._cells[:, np.newaxis], rule, spaces, links)
-        if on_any_rank(mesh.comm, not all(self._points.is_within(s.ufl_domain()) for s in spaces)):
+        if on_any_rank(mesh.comm, not self._points.is_within_all_meshes):
             raise refusal(
                 "Dirichlet data hold a Function on a submesh that lacks some cells at the dofs",
                 condition.value,

@@ -7,7 +7,9 @@ import numpy as np
 import scipy.sparse
 import ufl
 from dolfinx import fem, la
+from dolfinx.fem import petsc
 from dolfinx.mesh import EntityMap
+from petsc4py import PETSc
 
 from fe_resum.assembly.changes import Changes
 from fe_resum.assembly.dofs.numbering import Numbering
@@ -64,7 +66,8 @@ class FormMatrix:
         """This rank's rows, without stored zeros, and zero outside the marked rows and columns."""
         found = []
         for form, parts in zip(self._forms, self._parts, strict=True):
-            local = fem.assemble_matrix(form)
+            local = _LocalMatrix(form)
+            local.assemble()
             keep = local.data != 0
             rows, columns = self._places(local, parts, kept_columns, keep)
             found.append((rows, columns, local.data[keep]))
@@ -81,12 +84,12 @@ class FormMatrix:
     def refilled(self) -> Rows:
         """This rank's rows with their stored zeros, so always on one pattern."""
         if self._refill is None:
-            locals_ = [fem.create_matrix(form) for form in self._forms]
+            locals_ = [_LocalMatrix(form) for form in self._forms]
             keeps = [np.ones(len(local.data), bool) for local in locals_]
             places = map(self._places, locals_, self._parts, [None] * len(keeps), keeps)
             rows, columns = map(_joined, zip(*places, strict=True))
             self._refill = _Refill(locals_, keeps, rows, columns, self._rows, self._columns.total)
-        return self._refill(self._forms)
+        return self._refill()
 
     def matrix(
         self, kept_rows: np.ndarray | None = None, kept_columns: np.ndarray | None = None
@@ -95,7 +98,7 @@ class FormMatrix:
         return Matrix(self.rows(kept_rows, kept_columns), self._columns.size, self._rows.comm)
 
     def _places(
-        self, local: la.MatrixCSR, parts: list[int], wanted: np.ndarray | None, keep: np.ndarray
+        self, local: "_LocalMatrix", parts: list[int], wanted: np.ndarray | None, keep: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The global rows and columns of a local matrix's data. Unmarks those of no use."""
         (height, width), (row_part, column_part) = local.block_size, parts
@@ -114,6 +117,52 @@ class FormMatrix:
         marks &= columns >= 0
         rows, columns = np.broadcast_arrays(rows, columns)
         return rows[marks], columns[marks]
+
+
+class _LocalMatrix:
+    """What this rank's cells add to a form's matrix, in the local numbers of its two spaces.
+
+    Attributes:
+        block_size: The rows and columns of each stored block.
+        indptr: Where each row of blocks starts.
+        indices: Each block's column.
+        data: The blocks' entries.
+    """
+
+    def __init__(self, form: fem.Form) -> None:
+        sizes = [space.dofmap.index_map_bs for space in form.function_spaces]
+        # DOLFINx's own matrices take square blocks only.
+        is_square = sizes[0] == sizes[1]
+        mode = la.BlockMode.compact if is_square else la.BlockMode.expanded
+        self._form, self._own = form, fem.create_matrix(form, mode)
+        self.block_size, self.data = self._own.block_size, self._own.data
+        self.indptr, self.indices = self._own.indptr, self._own.indices
+        self._petsc = None if is_square else self._as_petsc(sizes)
+
+    def assemble(self) -> None:
+        """Fills `data`."""
+        self.data[:] = 0
+        if self._petsc is None:
+            fem.assemble_matrix(self._own, self._form)
+        else:
+            petsc.assemble_matrix(self._petsc, self._form).assemble()
+
+    def _as_petsc(self, sizes: list[int]) -> PETSc.Mat:
+        """A matrix on the same data."""
+        maps = [self._own.index_map(axis) for axis in range(2)]
+        shape = [index_map.size_local + index_map.num_ghosts for index_map in maps]
+        pattern = [array.astype(PETSc.IntType) for array in (self.indptr, self.indices)]
+        matrix = PETSc.Mat().createAIJWithArrays(shape, (*pattern, self.data), comm=PETSc.COMM_SELF)
+        matrix.setBlockSizes(*sizes)
+        matrix.setLGMap(
+            *(
+                PETSc.LGMap().create(
+                    np.arange(n // size, dtype=PETSc.IntType), size, PETSc.COMM_SELF
+                )
+                for n, size in zip(shape, sizes, strict=True)
+            )
+        )
+        return matrix
 
 
 class _Post:
@@ -142,7 +191,7 @@ class _Refill:
 
     def __init__(
         self,
-        locals_: list[la.MatrixCSR],
+        locals_: list["_LocalMatrix"],
         keeps: list[np.ndarray],
         rows: np.ndarray,
         columns: np.ndarray,
@@ -160,10 +209,9 @@ class _Refill:
         keys = firsts * width + pattern.indices
         self._targets = np.searchsorted(keys, rows.astype(np.int64) * width + columns)
 
-    def __call__(self, forms: list[fem.Form]) -> Rows:
-        for local, form in zip(self._locals, forms, strict=True):
-            local.data[:] = 0
-            fem.assemble_matrix(local, form)
+    def __call__(self) -> Rows:
+        for local in self._locals:
+            local.assemble()
         values = _joined([m.data[k] for m, k in zip(self._locals, self._keeps, strict=True)])
         pattern = self._pattern
         sums = np.bincount(self._targets, self._post(values), pattern.nnz).astype(float, copy=False)

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import basix
 import numpy as np
-import ufl
 import ufl.classes as uc
 from dolfinx import fem
 from dolfinx.mesh import Mesh
@@ -110,10 +109,10 @@ class Points:
         domain = leaf.terminal.ufl_function_space().ufl_domain() if is_function else self._domain
         return self._sides[domain, leaf.side]
 
-    def is_within(self, domain: ufl.Mesh) -> bool:
-        """Whether each of this rank's entities has a cell in that mesh, on one side at least."""
-        sides = [side for (other, _), side in self._sides.items() if other == domain]
-        return not np.all([side.absent[side.variants] for side in sides], axis=0).any()
+    @property
+    def is_within_all_meshes(self) -> bool:
+        """Whether every function has a cell at each of this rank's entities."""
+        return not any(side.absent.any() for side in self._sides.values())
 
     def table(self, basis: Basis, leaf: Leaf) -> np.ndarray:
         """The basis functions at the points, shaped (variants, points, functions)."""

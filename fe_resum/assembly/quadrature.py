@@ -14,6 +14,8 @@ from fe_resum.forms.expressions import functions_of
 from fe_resum.forms.measures import ENTITY_COLUMNS, entity_dimension
 from fe_resum.forms.mesh_links import mesh_of
 from fe_resum.forms.refusals import refusal
+from fe_resum.forms.separation import inputs_of
+from fe_resum.forms.time_orders import Piece
 from fe_resum.forms.unknowns import Unknowns
 from fe_resum.parallel import on_any_rank
 
@@ -26,25 +28,27 @@ def quadrature_points(integral: ufl.Integral, unknowns: Unknowns) -> Points:
     return Points(mesh, _entities(integral, mesh), rule, spaces, unknowns.fields.links)
 
 
-def check_covered(integral: ufl.Integral, unknowns: Unknowns) -> None:
+def check_covered(piece: Piece, unknowns: Unknowns) -> None:
     """Refuses an integral that reaches beyond a submesh of the unknown. Collective.
 
-    Data on a submesh are zero outside it, but DOLFINx cannot assemble such rows or columns.
+    Data on a submesh are zero outside it, but DOLFINx puts such rows and columns in wrong places.
     """
-    domains = [
-        function.ufl_function_space().ufl_domain()
-        for function in functions_of(integral.integrand())
-        if isinstance(function, ufl.Argument) or unknowns.is_stand_in(function)
-    ]
-    if all(domain == integral.ufl_domain() for domain in domains):
+    integral = piece.integral
+    leaves = [n.payload for n in (*piece.factors, *inputs_of(piece.factors.values(), "unknown"))]
+    if all(
+        leaf.terminal.ufl_function_space().ufl_domain() == integral.ufl_domain() for leaf in leaves
+    ):
         return
     points = quadrature_points(integral, unknowns)
-    if on_any_rank(points.mesh.comm, not all(map(points.is_within, domains))):
-        raise refusal(
-            "An integral reaches beyond the submesh of an unknown or a test function in it",
-            integral,
-            "Restrict it to that submesh with a tag, as in dx(1) or ds(1).",
-        )
+    if on_any_rank(points.mesh.comm, any(points.side_of(leaf).absent.any() for leaf in leaves)):
+        remedy = "Restrict it to that submesh with a tag, as in dx(1) or ds(1)."
+        if integral.integral_type() == "interior_facet":
+            remedy = (
+                'Give dS its entities as subdomain_data=[(1, rows)], with the cell of the "+" '
+                "submesh first in each row of cell, facet, cell, facet. Use each field on its own side."
+            )
+        cause = "An integral reaches beyond the submesh of an unknown or a test function in it"
+        raise refusal(cause, integral, remedy)
 
 
 def _entities(integral: ufl.Integral, mesh: Mesh) -> np.ndarray:

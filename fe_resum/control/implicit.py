@@ -100,7 +100,7 @@ class ImplicitEquations(Protocol):
         """The consistent state, without a series; None if none is found. May raise as `check`."""
 
     def slope(self, time: float, state: np.ndarray, step: float) -> np.ndarray:
-        """The vector's mean rate over a short step from a consistent state; zero on failure."""
+        """The rate of a consistent state's vector, from two short steps; zero on failure."""
 
     def begin(self, differences: np.ndarray, pencil: Pencil, shift: float) -> None:
         """The implicit method takes over; may mend its history, of vectors and differences."""

@@ -101,6 +101,7 @@ class Automatic:
         if self._system.has_series and self._current is not self._bdf:
             with suppress(StepFailure):
                 return (self._current or self._shifted or self._series).settle(time, state)
+        self._current = self._bdf
         return self._bdf.settle(time, state)
 
     def step(self, time: float, state: np.ndarray, goal: Goal) -> Segment:

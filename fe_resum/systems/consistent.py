@@ -35,8 +35,6 @@ _SLOPE_FRACTION = 1e-7
 _NOISE_MARGIN = 8.0
 # An entry has jumped if the first step has moved it this many times as far as the second.
 _JUMP = 100.0
-# The noise of a hidden multiplier falls by more than this from one shift to the next.
-_FALLING = 0.1
 # Steps that are this many times the least solvable one leave room to be shortened.
 _ROOM = 1e4
 
@@ -66,17 +64,22 @@ class ConsistentStates:
         return None
 
     def slope(self, time: float, state: np.ndarray, step: float) -> np.ndarray:
-        """The vector's mean rate over a short step from a consistent state; zero on failure."""
-        step, vector = max(step, _ROOM * self._shift), self._equations.vector(time, state)
+        """The rate of a consistent state's vector, from two short steps; zero on failure."""
+        step, vectors = max(step, _ROOM * self._shift), [self._equations.vector(time, state)]
+        slopes, pencil = [], None
         try:
-            with np.errstate(all="ignore"):
-                later = _Step(self._system, self._equations, time + step, step, vector, False)
-                change = later.solved(self._rtol)
+            for end in (time + step, time + 2 * step):
+                with np.errstate(all="ignore"):
+                    later = _Step(self._system, self._equations, end, step, vectors[-1], False)
+                    change = later.solved(self._rtol, pencil=pencil)
+                slopes.append((change + (later.start - vectors[-1])) / step + later.drift_rate)
+                vectors.append(vectors[-1] + step * slopes[-1])
+                pencil = later.pencil
         except (_NoSolution, UnsolvableMatrix):
-            return np.zeros_like(vector)
-        slope = (change + (later.start - vector)) / step + later.drift_rate
-        self._system.expect(self._equations.state(vector + step * slope))
-        return slope
+            return np.zeros_like(vectors[0])
+        self._system.expect(self._equations.state(vectors[1]))
+        # The first slope alone would agree with a step of its length, however wrong both were.
+        return 2 * slopes[0] - slopes[1]
 
     def _solvable(self, time: float, state: np.ndarray) -> Iterator[bool]:
         """Sets the shift, and yields whether the state must be shaken for it to be solvable."""
@@ -108,7 +111,7 @@ class ConsistentStates:
         jump = first.solved(self._rtol, is_shaken)
         # After a jump the rates are of no use, and so are the multipliers that depend on them.
         second = self._step(time, self._equations.state(first.start + jump), self._shift)
-        rest = second.solved(self._rtol)
+        rest = second.solved(self._rtol, pencil=first.pencil)
         follows = np.zeros(len(jump), bool)
         follows[: layout.size] = layout.orders == 0
         moved = follows | (np.abs(jump) > _JUMP * np.abs(rest))
@@ -128,24 +131,20 @@ class ConsistentStates:
         entries = np.concatenate([f for f, flag in zip(norm.fields, hidden, strict=True) if flag])
         start = state.copy()
         start[entries] = guess[entries]
+        vector, candidate, last_gap = self._equations.vector(time, start), state.copy(), np.inf
+        # With longer steps the rounding error falls, and then the step's own error rises.
         for shift in (shift for shift in _SHIFTS if shift > self._shift):
-            step = _Step(
-                system,
-                self._equations,
-                time + shift,
-                shift,
-                self._equations.vector(time, start),
-                False,
-            )
+            shift = (time + shift) - time or shift
+            step = _Step(system, self._equations, time + shift, shift, vector, False)
             try:
                 later = self._equations.state(step.start + step.solved(self._rtol))
             except (_NoSolution, UnsolvableMatrix):
                 break
-            has_drifted = (norm(later - start) > self._rtol * sizes) & (sizes > 0) & ~hidden
-            if has_drifted.any() or not (step.noise < _FALLING * noise)[hidden].any():
+            gaps = norm(later - candidate)[hidden]
+            if not (gaps <= last_gap).all():
                 break
-            state[entries], noise = later[entries], step.noise
-            if (noise <= _ACCURACY * self._rtol * norm(state))[hidden].all():
+            state[entries], candidate, last_gap = candidate[entries], later, gaps
+            if (gaps <= _ACCURACY * self._rtol * norm(later)[hidden]).all():
                 break
         return state
 
@@ -181,6 +180,7 @@ class _Step:
     Attributes:
         start: The vector that the change is added to.
         drift_rate: The part of the vector's rate that the change does not hold.
+        pencil: The last that `solved` has used.
         noise: The rounding error of the last solution in each field.
     """
 
@@ -229,50 +229,54 @@ class _Step:
         pencil.factorise(self._shift)
         return pencil
 
-    def solved(self, rtol: float, is_shaken: bool = False) -> np.ndarray:
-        """The change. May raise `_NoSolution` or `UnsolvableMatrix`."""
+    def solved(
+        self, rtol: float, is_shaken: bool = False, pencil: Pencil | None = None
+    ) -> np.ndarray:
+        """The change, by the newest pencil if that is given and will do.
+
+        May raise `_NoSolution` or `UnsolvableMatrix`.
+        """
         sizes, change = self._equations.sizes, self.guess(is_shaken)
         for _ in range(_MOST_ITERATIONS):
-            pencil = self.factorised(change)
-            update = self._update(change, pencil)
+            is_fresh, self.pencil = pencil is None, pencil or self.factorised(change)
+            update, pencil = self._update(change), None
             vectors = [self.start + change, self.start + change - update, update]
             before, after, lengths = sizes(np.array(vectors))
             if not np.isfinite(lengths).all():
                 break
-            self.noise = sizes(pencil.rounding_noise(vectors[1]))
+            self.noise = sizes(self.pencil.rounding_noise(vectors[1]))
             allowed = _ACCURACY * rtol * np.maximum(before, after) + _NOISE_MARGIN * self.noise
             if (lengths <= allowed).all():
                 return change - update
-            change, update = self._damped(change, update, pencil, allowed, lengths)
-            if (sizes(update) <= allowed).all():
-                return change - update
+            damped = self._damped(change, update, allowed, _LEAST_DAMPING if is_fresh else 1.0)
+            if damped is not None:
+                change, update = damped
+                if (sizes(update) <= allowed).all():
+                    return change - update
+            elif is_fresh:
+                break
         raise _NoSolution
 
     def _damped(
-        self,
-        change: np.ndarray,
-        update: np.ndarray,
-        pencil: Pencil,
-        allowed: np.ndarray,
-        lengths: np.ndarray,
-    ) -> tuple[np.ndarray, np.ndarray]:
+        self, change: np.ndarray, update: np.ndarray, allowed: np.ndarray, least: float
+    ) -> tuple[np.ndarray, np.ndarray] | None:
         """A change whose update is shorter than the last, and that update."""
-        damping, judged = 1.0, lengths > allowed
-        while damping > _LEAST_DAMPING:
+        damping, lengths = 1.0, self._equations.sizes(update) / allowed
+        judged = lengths > 1
+        while damping >= least:
             trial = change - damping * update
-            following = self._update(trial, pencil)
+            following = self._update(trial)
             new = self._equations.sizes(following)
-            if np.isfinite(new).all() and math.hypot(*(new / allowed)[judged]) < math.hypot(
-                *(lengths / allowed)[judged]
-            ):
+            is_shorter = math.hypot(*(new / allowed)[judged]) < math.hypot(*lengths[judged])
+            if is_shorter and np.isfinite(new).all():
                 return trial, following
             damping *= _CUT
-        raise _NoSolution
+        return None
 
     def _point(self, change: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self.start + change, self._rate + (0.0 if self._depth else change / self._shift)
 
-    def _update(self, change: np.ndarray, pencil: Pencil) -> np.ndarray:
+    def _update(self, change: np.ndarray) -> np.ndarray:
         """Newton's correction to subtract, which also makes the rest of the boundary's jump."""
         vector, rate = self._point(change)
         left = (self._jump - change) * self._jumping
@@ -285,7 +289,7 @@ class _Step:
             residual = residual + (moved - whole) / _SLOPE_FRACTION
         if not self._equations.is_finite(residual):
             return np.full_like(change, np.nan)
-        return np.where(self._moved, pencil.solve(residual) - left, 0.0)
+        return np.where(self._moved, self.pencil.solve(residual) - left, 0.0)
 
     def _residual(self, vector: np.ndarray, rate: np.ndarray) -> np.ndarray:
         residual = self._equations.residual(self._time, vector, rate)

@@ -74,7 +74,7 @@ class FormSystem(System):
         _check_velocities(structure)
         pieces = structure.linear + structure.rest
         for piece in pieces:
-            check_covered(piece.integral, unknowns)
+            check_covered(piece, unknowns)
         self.is_nonlinear = any(inputs_of(p.factors.values(), "unknown") for p in structure.rest)
         self.clock = clock = Clock(scalariser, options.chosen_order + 2)
         self.boundary = boundary = BoundaryData(self.conditions, problem.t, clock)

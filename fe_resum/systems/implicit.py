@@ -125,10 +125,11 @@ class FormEquations:
         self._set_time(time)
         boundary, layout = self._system.boundary, self._layout
         values, rates, fixed = layout.levels(vector), layout.levels(rate), boundary.positions
+        if self._top == 2:
+            # The velocity is predicted one order better than the displacement's rate.
+            values[0] += self._second_order * shift * (values[1] - rates[0])
+            np.copyto(rates[0], values[1], where=self._second_order)
         for level, (value, change) in enumerate(zip(values, rates, strict=True)):
-            if level:
-                change += self._second_order * (rates[0] - value) / shift
-                np.copyto(value, rates[0], where=self._second_order)
             value[fixed] = boundary.term(0, level) * (layout.orders[fixed] == 2 if level else 1)
             change[fixed] = boundary.term(0, level + 1)
         if boundary.varies or not self._system.has_series:

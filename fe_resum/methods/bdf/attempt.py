@@ -1,7 +1,7 @@
 """Tries one implicit step, and judges it."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,6 +19,8 @@ from fe_resum.numerics.norm import Tolerance
 _FEATURE_SAMPLES = 3
 # A step that leaves its constraints by more allowed errors than this has passed a jump in them.
 _GREATEST_DRIFT = 10.0
+# From this fraction of the allowed error on, noise takes part in setting the step.
+_NOISY = 0.1
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,13 @@ class Attempts:
 
     def __init__(self, system: System, equations: ImplicitEquations, newton: Newton) -> None:
         self._system, self._equations, self._newton = system, equations, newton
+        self._old_noise: np.ndarray | float = 0.0
+        self._amplification, self._trials_left = 1.0, 0
+
+    def note_resampling(self, factor: float, order: int) -> None:
+        """A history that is stretched has its noise amplified, until new steps have replaced it."""
+        self._old_noise, self._trials_left = self._newton.noise, order + 1
+        self._amplification = max(factor, 1.0) ** order
 
     def __call__(
         self,
@@ -65,6 +74,11 @@ class Attempts:
         if solved is None:
             return None
         correction, scale = solved
+        if self._trials_left:
+            self._trials_left -= 1
+            # A field that is mostly noise would never let the step grow out of that.
+            inherited = (self._old_noise > _NOISY * scale.allowed) * self._old_noise
+            scale = replace(scale, noise=np.maximum(scale.noise, self._amplification * inherited))
         advanced = history.advanced(end, correction)
         differences = advanced.differences[order:]
         if len(history.differences) > order + 1:

@@ -18,12 +18,19 @@ _CONVERGED = 0.3
 _REFRESHMENT = 0.3
 # A vector that adds less than this to the basis ends the search.
 _EXHAUSTED = 1e-9
+# Algebraic modes have the value 0, which a chain of them lets rounding move by up to this.
+_ALGEBRAIC = 0.03
 
 
 class InstabilitySearch:
-    """Remembers the slowest mode from one search to the next."""
+    """Remembers the slowest mode from one search to the next.
 
-    def __init__(self) -> None:
+    Args:
+        has_singular_mass: Whether there may be modes that only algebraic equations hold.
+    """
+
+    def __init__(self, *, has_singular_mass: bool) -> None:
+        self._least_value = _ALGEBRAIC if has_singular_mass else 0.0
         self._mode: np.ndarray | float = 0.0
         self._searches = 0
 
@@ -66,7 +73,9 @@ class InstabilitySearch:
             # A mode of rate r has the value 1 / (1 - shift * r); those that decay lie in a disc.
             outside = np.abs(values - 0.5) - 0.5
             rates = np.real(1 - 1 / np.where(values == 0, 1, values)) / shift
-            suspicious = (rates > least) & (outside > _EXHAUSTED)
+            suspicious = (
+                (rates > least) & (outside > _EXHAUSTED) & (abs(values) >= self._least_value)
+            )
             certain = suspicious & (left * np.abs(vectors[-1]) < _CONVERGED * outside)
             settled = count + 1 >= _LEAST_SOLVES and (certain == suspicious).all()
             if settled or left < _EXHAUSTED or count + 1 == _MOST_SOLVES:

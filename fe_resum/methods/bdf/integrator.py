@@ -71,7 +71,7 @@ class Integrator:
         self._system, self._equations, self._newton = system, equations, newton
         self._longest, self._stats = longest, stats
         self._attempt, self._size = Attempts(system, equations, newton), StepSize()
-        self._search = InstabilitySearch()
+        self._search = InstabilitySearch(has_singular_mass=not system.has_series)
         self.history = self._next = history
         self.tolerance = equations.tolerance(history.differences[0])
         self.sliding, self._has_begun = Sliding(self.tolerance.norm), False
@@ -157,6 +157,7 @@ class Integrator:
             factor = min(factor, max(ceiling, 1.0))
         if (order, factor) != (history.order, 1.0):
             self._next = history.resampled(factor * history.step, order)
+            self._attempt.note_resampling(factor, order)
 
     def _reject(self, trial: Trial | None, room: float) -> None:
         history = self._next
