@@ -45,7 +45,7 @@ def check_covered(piece: Piece, unknowns: Unknowns) -> None:
         if integral.integral_type() == "interior_facet":
             remedy = (
                 'Give dS its entities as subdomain_data=[(1, rows)], with the cell of the "+" '
-                "submesh first in each row of cell, facet, cell, facet. Use each field on its own side."
+                "submesh first in each row of cell, facet, cell, facet. Use each field on its side."
             )
         cause = "An integral reaches beyond the submesh of an unknown or a test function in it"
         raise refusal(cause, integral, remedy)

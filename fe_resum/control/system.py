@@ -62,6 +62,10 @@ class System(ABC):
         """A step from the last `enter` toward `end` is about to be taken."""
         return
 
+    def written_until(self, end: float) -> float:
+        """The time, at most `end`, beyond which the data's present polynomials mean nothing."""
+        return end
+
     def next_switch(self, end: float) -> float:
         """The time at which a step from the last `enter` must stop; `end` if nothing is sooner."""
         return end

@@ -39,6 +39,10 @@ _REFITS = 3
 _LEAST_FRACTION, _LEAST_ROUNDINGS = 1e-20, 64
 # So many jumps in a row, each below this fraction of the data, are rounding, as that of float32.
 _NOISY_JUMPS, _GREATEST_NOISE = 6, 1e-6
+# The size to come is sought these many windows ahead.
+_AHEAD = 1.5 ** np.arange(60)
+# Late times are rounded, which excuses an error; but not one so large that a jump would pass.
+_GREATEST_BLUR = 1e-3
 # So many windows in a row of the least length end the run.
 _HOPELESS = 200
 
@@ -82,7 +86,8 @@ class Fitter:
     ) -> None:
         self._sample, self._groups, self._comm = sample, groups, comm
         self._accuracy, self._length = _SHARE * rtol, math.inf
-        self._greatest, self._noise = np.zeros((2, len(groups)))
+        self._greatest, self._noise, self._floor = np.zeros((3, len(groups)))
+        self._floor += _NEGLIGIBLE
         self._jumps: list[np.ndarray] = []
         self._unresolved = 0
 
@@ -94,6 +99,7 @@ class Fitter:
 
     def __call__(self, start: float, limit: float, checks: np.ndarray) -> Window:
         """The window from `start` to at most `limit`, which also fits at the sorted `checks`."""
+        self._limit = limit
         end, bad = min(limit, start + _GROWTH * self._length), None
         end = limit if end <= start else end
         least = max(_LEAST_FRACTION * (limit - start), _LEAST_ROUNDINGS * collapsed_step(start))
@@ -101,6 +107,10 @@ class Fitter:
         while failure is not None and end - start > least:
             bad, end = failure, start + max((failure - start) / 2, least / 2)
             window, failure = self._tried(start, end, checks)
+        if bad is not None:  # The end of a call says nothing about the data.
+            self._length = end - start
+        elif end < limit:
+            self._length *= _GROWTH
         self._unresolved = 0 if failure is None else self._unresolved + 1
         if failure is not None:
             window = self._unresolved_window(start, end)
@@ -109,9 +119,6 @@ class Fitter:
         else:
             self._jumps = []
         self._greatest = np.maximum(self._greatest, self._sizes(window.terms[0]))
-        # The end of a call says nothing about the data.
-        if window.end < limit:
-            self._length = window.end - start
         return window
 
     def _tried(self, start: float, end: float, checks: np.ndarray) -> tuple[Window, float | None]:
@@ -125,11 +132,12 @@ class Fitter:
             sizes = self._sizes(np.vstack([series, samples[0]]))
             variation = sizes[1:-1].max(axis=0)
             size = np.maximum(variation + sizes[-1], self._greatest)
-            blur = time_resolution(max(abs(start), abs(end))) / length
+            blur = min(time_resolution(max(abs(start), abs(end))) / length, _GREATEST_BLUR)
             # An offset excuses no error in what varies.
-            allowed = (self._accuracy + min(blur, _GREATEST_NOISE)) * variation
-            allowed += (LONG_SUM + self._noise) * size + _NEGLIGIBLE
-            seen = sizes[:-1] > (FEW_OPERATIONS + self._noise / TERMS) * size + blur * variation
+            allowed = (self._accuracy + blur) * variation
+            allowed += (LONG_SUM + self._noise) * size + self._floor
+            rounding = FEW_OPERATIONS * size + (self._noise * size + self._floor) / TERMS
+            seen = sizes[:-1] > rounding + blur * variation / TERMS
             count = int(np.flatnonzero(seen.any(axis=1)).max(initial=0)) + 1
             for group, marks in zip(self._groups, seen.T, strict=True):
                 series[np.flatnonzero(marks).max(initial=0) + 1 :, group] = 0
@@ -189,13 +197,24 @@ class Fitter:
         return window
 
     def _note_jump(self, window: Window, time: float, values: np.ndarray) -> None:
+        """Tells rounding, which no shorter window would cure, from true jumps."""
         jump, size = self._sizes(np.array([values - window(time), values]))
-        with np.errstate(all="ignore"):
-            jump = np.where(jump > _NEARLY * window.allowed, jump / size, 0.0)
-        self._jumps = [*self._jumps, jump] if 0 < jump.max(initial=0) < _GREATEST_NOISE else []
-        if len(self._jumps) >= _NOISY_JUMPS:
-            self._noise = np.maximum(self._noise, _NEARLY * np.max(self._jumps, axis=0))
-            self._jumps, self._length = [], math.inf
+        jump = np.where(jump > _NEARLY * window.allowed, jump, 0.0)
+        self._jumps = [*self._jumps, jump] if jump.any() else []
+        if len(self._jumps) < _NOISY_JUMPS:
+            return
+        jump, self._jumps = np.max(self._jumps, axis=0), []
+        is_coarse = (jump > 0) & (jump < _GREATEST_NOISE * size)
+        self._noise[is_coarse] = _NEARLY * jump[is_coarse] / size[is_coarse]
+        # The tail of 1 + tanh(t) rises by the rounding of what is yet to come.
+        ahead = time + (time - window.start) * _AHEAD
+        to_come = np.zeros(len(jump))
+        for later in ahead[ahead < self._limit].tolist():
+            to_come = np.maximum(to_come, np.nan_to_num(self._sizes(self._sample(later)), posinf=0))
+        is_tail = (jump > 0) & (jump < LONG_SUM * to_come)
+        self._floor[is_tail] = _NEARLY * _NEARLY * jump[is_tail]
+        if (is_coarse | is_tail).any():
+            self._length = math.inf
 
     def _sizes(self, rows: np.ndarray) -> np.ndarray:
         """The greatest entry of each group on any rank, along the last axis; infinite for NaN."""

@@ -12,7 +12,7 @@ from ufl.corealg.map_dag import map_expr_dag
 from fe_resum.errors import UnsupportedFormError
 from fe_resum.forms.expressions import arguments_of, as_form, with_operands
 from fe_resum.forms.mesh_links import MeshLinks
-from fe_resum.forms.refusals import refusal
+from fe_resum.forms.refusals import refusal, refused_if_too_deep
 
 type Unknown = fem.Function | Sequence[fem.Function]
 type Velocity = fem.Function | Sequence[fem.Function | None] | None
@@ -49,6 +49,7 @@ class Fields:
         """A part's test function, or with number 1 its trial function."""
         return Argument(self.spaces[part], number, part if len(self.spaces) > 1 else None)
 
+    @refused_if_too_deep()
     def residual(self, given: Residual) -> ufl.Form:
         """One form in the test functions of `argument`; refuses what is no residual."""
         is_list = isinstance(given, Sequence) and not isinstance(given, str)

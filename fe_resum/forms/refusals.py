@@ -71,6 +71,18 @@ def no_series(cause: str, term: object) -> UnsupportedFormError:
 
 
 @contextmanager
+def refused_if_too_deep() -> Iterator[None]:
+    """Explains the recursion error that UFL's algorithms meet in such a form."""
+    try:
+        yield
+    except RecursionError:
+        raise UnsupportedFormError(
+            "The form or its boundary data are nested too deeply for UFL, as a long chain of "
+            "conditionals is. Give measured or piecewise data to fe_resum.table(t, times, values)."
+        ) from None
+
+
+@contextmanager
 def refused_if_invalid(term: object) -> Iterator[None]:
     """Turns UFL's own complaints about a term into a refusal that shows it."""
     try:

@@ -186,6 +186,8 @@ class Structure:
         multipliers = multipliers_of(self.factors(self.linear, 0), self._is_highest) or []
         self.rest_holds_highest = self.has_curved_constraints = False
         self.no_series: UnsupportedFormError | None = None
+        for written in self.unknowns.branched.values():
+            self.no_series = no_series("Dt acts on a conditional that may jump", written)
         for piece in self.rest:
             found, holds_highest = self._matrix_part(piece)
             if found is None:

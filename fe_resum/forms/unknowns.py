@@ -9,6 +9,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from fe_resum.data.pieces import DataInTime
 from fe_resum.data.table import reading_in
+from fe_resum.errors import UnsupportedFormError
 from fe_resum.forms.expressions import contains, directional_derivative, expanded, with_operands
 from fe_resum.forms.fields import Fields
 from fe_resum.forms.linear_part import LinearSplitter
@@ -24,6 +25,7 @@ class Unknowns:
     Attributes:
         levels: The parts of the unknown, and of as many of its time derivatives as have been met.
         data: Stands in for the tables, and for what `update` sets.
+        branched: Each `Dt` of a conditional on the unknown, by the label that marks its rate.
     """
 
     def __init__(self, fields: Fields, t: fem.Constant, data: DataInTime | None = None) -> None:
@@ -33,6 +35,7 @@ class Unknowns:
         self.levels: list[list[fem.Function]] = []
         self._places: dict[int, tuple[int, int]] = {}
         self._quantities: dict[ufl.classes.Label, Expr] = {}
+        self.branched: dict[ufl.classes.Label, Expr] = {}
         self.level(0)
 
     @property
@@ -82,6 +85,12 @@ class Unknowns:
 
         given = enumerate((self.fields.functions, self.fields.velocities))
         places = {id(f): (count, part) for count, level in given for part, f in enumerate(level)}
+        pieces = {
+            node: piece
+            for node in unique_pre_traversal(expression)
+            if not (node is self._t or id(node) in places or self.is_stand_in(node))
+            and (piece := self.data.piece(node, self.time)) is not None
+        }
 
         def visit(node: Expr, *operands: Expr) -> Expr:
             if node is self._t:
@@ -91,25 +100,24 @@ class Unknowns:
                 return self.level(count)[part]
             if isinstance(node, TotalTimeDerivative):
                 return self._time_derivative(expanded(operands[0]), node)
-            if (
-                not self.is_stand_in(node)
-                and (piece := self.data.piece(node, self.time)) is not None
-            ):
-                return piece
-            return with_operands(node, operands)
+            return pieces[node] if node in pieces else with_operands(node, operands)
 
         with refused_if_invalid(expression):
             return expanded(map_expr_dag(visit, expression, compress=False))
 
     def _time_derivative(self, operand: Expr, written: Expr) -> Expr:
-        self._refuse_jumps(operand, written)
+        is_branched = self._has_branches(operand, written)
         _refuse_rough_tables(written)
         values, rates = self.levels[0], self.stand_ins[len(self.levels[0]) :]
         linear, rest = LinearSplitter(self)(operand)
         if not contains(rest, *values) or contains(rest, *rates) or rest.ufl_free_indices:
+            if is_branched:
+                raise may_jump(written)
             return self._chain_rule(operand, written)
         marked = ufl.variable(self._chain_rule(rest, written))
         self._quantities[marked.label()] = rest
+        if is_branched:
+            self.branched[marked.label()] = written
         return self._chain_rule(linear, written) + marked
 
     def _chain_rule(self, operand: Expr, written: Expr) -> Expr:
@@ -130,24 +138,31 @@ class Unknowns:
             total += apply_derivatives(ufl.classes.VariableDerivative(in_time, time))
         return total
 
-    def _refuse_jumps(self, operand: Expr, written: Expr) -> None:
-        """The derivative of a jump is an impulse, which the chain rule would silently drop.
+    def _has_branches(self, operand: Expr, written: Expr) -> bool:
+        """Whether the unknown chooses a branch. Refuses one that is sure to jump.
 
-        Branches in the time that may meet are judged during the run, by `JumpGuard`.
+        The derivative of a jump is an impulse, which the chain rule would silently drop. Branches
+        in the time that may meet are judged during the run, by `JumpGuard`.
         """
+        found = False
         for node in unique_pre_traversal(operand):
             if isinstance(node, Conditional):
                 condition, *branches = node.ufl_operands
-                flat = not any(contains(b, self.time, *self.stand_ins) for b in branches)
-                if contains(condition, *self.stand_ins) or (
-                    flat and contains(condition, self.time)
-                ):
-                    raise refusal(
-                        "Dt acts on an expression that may jump",
-                        written,
-                        "Write a continuous one with min_value, max_value or abs, or move the "
-                        "conditional outside Dt.",
-                    )
+                live = self.time, *self.stand_ins
+                if contains(condition, *live) and not any(contains(b, *live) for b in branches):
+                    raise may_jump(written)
+                found |= contains(condition, *self.stand_ins)
+        return found
+
+
+def may_jump(written: Expr) -> UnsupportedFormError:
+    """The refusal of a `Dt` whose impulse would be lost."""
+    return refusal(
+        "Dt acts on an expression that may jump",
+        written,
+        "Write a continuous one with min_value, max_value or abs, or move the conditional "
+        "outside Dt.",
+    )
 
 
 def _refuse_rough_tables(written: Expr) -> None:

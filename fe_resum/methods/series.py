@@ -57,7 +57,8 @@ class SeriesMethod:
         if expansion is None or expansion.valid_until < goal.stop or goal.share < 1:
             del expansion  # its terms are most of the memory
             allowed = tolerance.scaled(goal.share * before.share)
-            expansion = self._expander(before, allowed, goal.stop - time)
+            span = self._system.written_until(goal.stop) - time
+            expansion = self._expander(before, allowed, span)
             expansion.share = before.share
         if self._options.fixed_step is not None:
             end = self._check.before_features(expansion, time, self._system.next_switch(goal.stop))

@@ -19,6 +19,7 @@ from fe_resum.data.update import MoreDataMove, UpdateCalls
 from fe_resum.data.updated import UpdatedData
 from fe_resum.errors import OptionError, StepFailure
 from fe_resum.forms.fields import Fields
+from fe_resum.forms.refusals import refused_if_too_deep
 from fe_resum.io.checkpoint import read_checkpoint, write_checkpoint
 from fe_resum.observers.schedule import EventSchedule, Trigger, check_events
 from fe_resum.observers.step import Step
@@ -120,6 +121,7 @@ class Driver:
         self._stage.set_loaded_time(scalars["time"])
         self._stage.hooks.after_load(scalars)
 
+    @refused_if_too_deep()
     def _build(self) -> None:
         """Makes all that depends on which data `update` sets, from what the user's objects hold."""
         t, steps, model = self._t, self._settings.steps, self._model

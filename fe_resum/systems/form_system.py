@@ -242,6 +242,9 @@ class FormSystem(System):
             self._onset = Onset(self, self._passing_rate, self.norm, time, state, span, rtol)
         self._tolerance.to_come = self._onset.sizes_to_come(time) if self._onset else 0.0
 
+    def written_until(self, end: float) -> float:
+        return self.unknowns.data.next_switch(end)
+
     def next_switch(self, end: float) -> float:
         return self.clock.next_switch(end)
 

@@ -46,8 +46,6 @@ class FormEquations:
         structure, layout = system.structure, system.layout
         self._norm = Norm(system.norm.scales[: layout.length], layout.fields, layout.comm)
         conserved, rest = split_conserved(structure)
-        if any(structure.with_lag(piece, lag) for piece in conserved for lag in (1, 2)):
-            conserved, rest = [], structure.rest
         self._conserved = self._terms_of(conserved) if conserved else None
         self._own_terms = [self._conserved, self._terms_of(rest)] if self._conserved else []
         self._conserved_peaks = self._conserved_slopes = np.zeros(1)
