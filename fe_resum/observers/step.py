@@ -1,5 +1,6 @@
 """One accepted step, as the user sees it."""
 
+import numpy as np
 from collections.abc import Callable
 
 from dolfinx import fem
@@ -62,5 +63,13 @@ class Step:
         if is_unknown:
             self._show(time)
         else:
-            self._layout.numbering.write(self._segment.state(time, derivative), parts)
+            self._layout.numbering.write(self._values(time, derivative), parts)
         return out
+
+    def _values(self, time: float, derivative: int) -> np.ndarray:
+        layout, values = self._layout, self._segment.state(time, derivative)
+        if derivative and len(layout.functions) == 2:
+            # A velocity has its own error control, and each derivative loses digits.
+            velocity = layout.levels(self._segment.state(time, derivative - 1))[1]
+            return np.where(layout.orders == 2, velocity, values[: layout.size])
+        return values

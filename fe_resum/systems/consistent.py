@@ -37,6 +37,8 @@ _NOISE_MARGIN = 8.0
 _JUMP = 100.0
 # Steps that are this many times the least solvable one leave room to be shortened.
 _ROOM = 1e4
+# A slope that changes more from one such step to the next is that of a transient, and misleads.
+_STEADY_SLOPE = 0.1
 
 
 class ConsistentStates:
@@ -79,7 +81,8 @@ class ConsistentStates:
             return np.zeros_like(vectors[0])
         self._system.expect(self._equations.state(vectors[1]))
         # The first slope alone would agree with a step of its length, however wrong both were.
-        return 2 * slopes[0] - slopes[1]
+        first, second = slopes
+        return (2 * first - second) * (np.abs(second - first) <= _STEADY_SLOPE * np.abs(first))
 
     def _solvable(self, time: float, state: np.ndarray) -> Iterator[bool]:
         """Sets the shift, and yields whether the state must be shaken for it to be solvable."""

@@ -58,11 +58,18 @@ def assert_same_series(computed, exact, tolerance=1e-11):
     assert (abs(computed - exact[:, None]) <= tolerance * sizes[:, None] + 1e-22).all()
 
 
-@pytest.mark.parametrize("name", ELEMENTARY)
+@pytest.mark.parametrize("name", sorted(ELEMENTARY.keys() - {"jn", "yn"}))
 def test_elementary_function(name):
     argument = [1.4, *FIRST[1:]] if name == "acosh" else FIRST
     computed = computed_terms(lambda graph, a: graph.node(name, a), argument, size=51)
     assert_same_series(computed, exact_terms(getattr(mpmath, name), argument))
+
+
+@pytest.mark.parametrize("order", [0, 3])
+@pytest.mark.parametrize(("name", "exact"), [("jn", mpmath.besselj), ("yn", mpmath.bessely)])
+def test_bessel_function(name, exact, order):
+    computed = computed_terms(lambda graph, a: graph.node(name, a, graph.number(order)), FIRST)
+    assert_same_series(computed, exact_terms(lambda a: exact(order, a), FIRST))
 
 
 OPERATIONS = {

@@ -93,13 +93,13 @@ def unreachable_tolerance():
     assert_good_state(heat)
 
 
-def singular_after_a_change():
+def unsolvable_after_a_change():
     heat = Heat(comm=WORLD)
     stepper = heat.stepper()
     stepper.solve(0.1)
-    heat.capacity.value = 0.0
+    heat.capacity.value = np.nan
     for _ in range(2):
-        with pytest.raises(fr.StepFailure, match="mass matrix is singular"):
+        with pytest.raises(fr.StepFailure, match="not finite"):
             stepper.solve(1.0)
     heat.capacity.value = 1.0
     stepper.solve(0.3)

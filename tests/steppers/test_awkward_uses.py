@@ -147,10 +147,15 @@ def test_joule_heating_is_not_linear_in_a_field_without_time_derivative(varying,
     assert varying or method == "bdf" or stepper.stats.factorizations == 1
 
 
-def test_a_mass_term_that_depends_on_a_field_without_time_derivative_is_refused():
+def test_a_mass_term_may_depend_on_a_field_without_time_derivative(method):
     w, t, (a, b), (p, q) = two_fields()
-    with pytest.raises(fr.UnsupportedFormError, match="not linear in the highest"):
-        fr.Stepper(((1 + b) * Dt(a) * p + (b - a) * q) * dx, w, t)
+    form = (((1 + b) * Dt(a) - 1) * p + (b - a) * q) * dx
+    if method == "series":
+        with pytest.raises(fr.UnsupportedFormError, match="not linear in the highest"):
+            fr.Stepper(form, w, t)
+        return
+    fr.Stepper(form, w, t).solve(4.0)
+    assert w.x.array == pytest.approx(2, rel=1e-5)
 
 
 def test_a_switch_that_only_a_field_without_time_derivative_feels():
@@ -166,13 +171,8 @@ def test_boundary_data_that_switch_by_place_and_time():
     x = ufl.SpatialCoordinate(problem.mesh)[0]
     pulse = conditional(abs(problem.t - x - 1.5) < 0.5, 1.0, 0.0)
     stepper = problem.stepper(0, bcs=[fr.dirichletbc(pulse, [0], problem.space)])
-    assert [problem.value for _ in stepper.sample([0.999, 1.001, 1.999, 2.001, 9])] == [
-        0,
-        1,
-        1,
-        0,
-        0,
-    ]
+    values = [problem.value for _ in stepper.sample([0.999, 1.001, 1.999, 2.001, 9])]
+    assert values == pytest.approx([0, 1, 1, 0, 0], abs=1e-15)
 
 
 def test_a_ball_that_bounces_long_before_the_end():

@@ -8,7 +8,7 @@ FAILURES = [
     "step_collapse",
     "failed_linear_solve",
     "unreachable_tolerance",
-    "singular_after_a_change",
+    "unsolvable_after_a_change",
     "callback_that_raises_on_one_rank",
     "arguments_that_differ_between_ranks",
     "refusals",

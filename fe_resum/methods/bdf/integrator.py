@@ -157,7 +157,8 @@ class Integrator:
             factor = min(factor, max(ceiling, 1.0))
         if (order, factor) != (history.order, 1.0):
             self._next = history.resampled(factor * history.step, order)
-            self._attempt.note_resampling(factor, order)
+            if not self._system.has_series:  # Such a start may pass through very short steps.
+                self._attempt.note_resampling(factor, order)
 
     def _reject(self, trial: Trial | None, room: float) -> None:
         history = self._next

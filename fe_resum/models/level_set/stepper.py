@@ -8,7 +8,6 @@ import basix
 import numpy as np
 from dolfinx import fem
 
-from fe_resum.assembly.form_matrix import CompileOptions
 from fe_resum.assembly.state_layout import write
 from fe_resum.control.method import Segment
 from fe_resum.errors import OptionError
@@ -60,12 +59,9 @@ class LevelSet(Stepper):
         check_single(phi, "LevelSet")
         check_state(phi, t)
         _check_space(phi)
-        compiling = CompileOptions(
-            jit_options=options.get("jit_options"),
-            entity_maps=MeshLinks(options.get("entity_maps")).maps,
-        )
+        maps, is_updated = MeshLinks(options.get("entity_maps")).maps, bool(options.get("update"))
         transport = Transport(
-            phi, t, velocity, inflow, compiling, options.get("update") is not None
+            phi, t, velocity, inflow, options.get("jit_options"), maps, is_updated
         )
         self._phi, self._finder = phi, ContourFinder(phi.function_space)
         self._model = _Model(transport, self._finder, phi.copy() if reinitialize else None)

@@ -1,12 +1,15 @@
 """The transport equation on continuous elements, stabilised by a penalty on gradient jumps."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import EntityMap
 from ufl import avg, dot, grad, jump
 from ufl.classes import Expr
 
-from fe_resum.assembly.form_matrix import CompileOptions
+from fe_resum.assembly.form_matrix import CompilerFlags
 from fe_resum.errors import OptionError
 from fe_resum.forms.expressions import Given, contains
 from fe_resum.forms.time_derivative import Dt
@@ -37,8 +40,9 @@ class Transport:
         t: fem.Constant,
         velocity: Given,
         inflow: Given | None,
-        compile_options: CompileOptions,
-        is_updated: bool,
+        jit_options: CompilerFlags | None,
+        entity_maps: Sequence[EntityMap] = (),
+        is_updated: bool = False,
     ) -> None:
         space = phi.function_space
         self._mesh = mesh = space.mesh
@@ -70,7 +74,7 @@ class Transport:
         survey = (q[0] + dot(velocity, velocity) * q[1]) * dx(degree=2)
         if inflow is None:
             survey += (q[2] + entering * q[3]) * ds(degree=1)
-        self._survey = fem.form(survey, **compile_options)
+        self._survey = fem.form(survey, jit_options=jit_options, entity_maps=entity_maps)
 
     def follow_velocity(self) -> None:
         """Rescales the penalty if the speed has changed; refuses unforeseen inflow. Collective."""
