@@ -49,10 +49,13 @@ class ImplicitEquations(Protocol):
 
     Attributes:
         has_limited_domain: Whether a finite vector can have a residual that is not finite.
+        has_curved_constraints: Whether steps drift from a constraint, whose derivative the pencil
+            holds only in part.
         residual_work: Estimated nanoseconds for a residual and the vector work around it.
     """
 
     has_limited_domain: bool
+    has_curved_constraints: bool
     residual_work: float
 
     def vector(self, time: float, state: np.ndarray) -> np.ndarray:
@@ -88,10 +91,8 @@ class ImplicitEquations(Protocol):
     def pencil(self, time: float, vector: np.ndarray, rate: np.ndarray) -> Pencil:
         """The derivatives of `F`."""
 
-    def drift(
-        self, time: float, vector: np.ndarray, pencil: Pencil, shift: float
-    ) -> np.ndarray | None:
-        """What to subtract to meet the constraints that steps drift from; None without such."""
+    def drift(self, time: float, vector: np.ndarray, pencil: Pencil, shift: float) -> np.ndarray:
+        """What to subtract to meet the curved constraints."""
 
     def check(self, time: float, state: np.ndarray) -> None:
         """Raises `UnsolvableMatrix` if the equations are singular for every step."""

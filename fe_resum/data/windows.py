@@ -37,7 +37,7 @@ _NEARLY = 4
 _REFITS = 3
 # No window is shorter than this fraction of the call, or than so many roundings of the time.
 _LEAST_FRACTION, _LEAST_ROUNDINGS = 1e-20, 64
-# So many jumps in a row, each below this fraction of the data, are rounding, as that of float32.
+# So many jumps, each below this fraction of the data, are rounding, as that of float32.
 _NOISY_JUMPS, _GREATEST_NOISE = 6, 1e-6
 # The size to come is sought these many windows ahead.
 _AHEAD = 1.5 ** np.arange(60)
@@ -99,30 +99,35 @@ class Fitter:
 
     def __call__(self, start: float, limit: float, checks: np.ndarray) -> Window:
         """The window from `start` to at most `limit`, which also fits at the sorted `checks`."""
-        self._limit = limit
-        end, bad = min(limit, start + _GROWTH * self._length), None
-        end = limit if end <= start else end
+        end, bad = min(limit, start + _GROWTH * self._length), math.inf
+        end, self._limit = limit if end <= start else end, limit
         least = max(_LEAST_FRACTION * (limit - start), _LEAST_ROUNDINGS * collapsed_step(start))
-        window, failure = self._tried(start, end, checks)
-        while failure is not None and end - start > least:
-            bad, end = failure, start + max((failure - start) / 2, least / 2)
-            window, failure = self._tried(start, end, checks)
-        if bad is not None:  # The end of a call says nothing about the data.
-            self._length = end - start
-        elif end < limit:
+        checks = checks[np.searchsorted(checks, just_after(start)) :]
+        while True:
+            window, fits = self._tried(start, end)
+            if fits:
+                window, bad = self._lengthened(window, bad)
+                upper = window.end if bad == math.inf else bad
+                checks, miss = self._checked(window, checks, upper)
+                bad = min(bad, miss)
+            if (fits and bad > window.end) or end - start <= least:
+                break
+            bad = min(bad, window.end)
+            end = (start + bad) / 2
+        if bad < math.inf:
+            self._length = window.unit
+        elif end < limit:  # The end of a call says nothing about the data.
             self._length *= _GROWTH
-        self._unresolved = 0 if failure is None else self._unresolved + 1
-        if failure is not None:
+        self._unresolved = 0 if fits else self._unresolved + 1
+        if not fits:
             window = self._unresolved_window(start, end)
-        elif bad is not None:
-            window = self._lengthened(window, bad, checks)
-        else:
-            self._jumps = []
+        elif window.end < bad < math.inf:
+            window = self._extrapolated(window, bad)
         self._greatest = np.maximum(self._greatest, self._sizes(window.terms[0]))
         return window
 
-    def _tried(self, start: float, end: float, checks: np.ndarray) -> tuple[Window, float | None]:
-        """The fit, and the first time up to which it is known to fail, if any."""
+    def _tried(self, start: float, end: float) -> tuple[Window, bool]:
+        """The fit, and whether its last terms are within the tolerance."""
         length = end - start
         times = np.maximum(start + length * _GRID.fractions, min(just_after(start), end))
         times[-1] = end
@@ -144,28 +149,28 @@ class Fitter:
             terms = _TO_POWERS[:count, :count] @ series[:count]
         # What `just_after` has lifted from zero would pass for the size of a field.
         terms[0] = np.where(np.abs(samples[0]) > 1e-20 * np.abs(samples[1]), samples[0], 0.0)
-        window = Window(start, end, length, terms, allowed)
-        if not (np.isfinite(sizes).all() and (sizes[-3:-1] <= allowed).all()):
-            return window, end
-        return window, self._first_miss(window, start, end, checks)
+        fits = np.isfinite(sizes).all() and (sizes[-3:-1] <= allowed).all()
+        return Window(start, end, length, terms, allowed), bool(fits)
 
-    def _first_miss(
-        self, window: Window, after: float, before: float, checks: np.ndarray
-    ) -> float | None:
-        first, last = np.searchsorted(checks, [just_after(after), before])
-        inside = checks[first:last].tolist()
-        return next((t for t in inside if self.excess(window, t, self._sample(t)) > _NEARLY), None)
-
-    def _lengthened(self, window: Window, bad: float, checks: np.ndarray) -> Window:
-        """The window taken as far as it holds, given that it does not up to `bad`."""
+    def _lengthened(self, window: Window, bad: float) -> tuple[Window, float]:
+        """A longer fit, and the time up to which none is possible."""
         for _ in range(_REFITS):
-            if len(window.terms) < TERMS - 2:
+            if bad == math.inf or len(window.terms) < TERMS - 2:
                 break
-            trial, failure = self._tried(window.start, (window.end + bad) / 2, checks)
-            window, bad = (trial, bad) if failure is None else (window, failure)
-        good = window.end
-        bad = self._first_miss(window, good, bad, checks) or bad
-        values = self._sample(bad)
+            trial, fits = self._tried(window.start, (window.end + bad) / 2)
+            window, bad = (trial, bad) if fits else (window, trial.end)
+        return window, bad
+
+    def _checked(self, window: Window, checks: np.ndarray, end: float) -> tuple[np.ndarray, float]:
+        """The checks that are left, and the first before `end` that a fit misses, or infinity."""
+        for index, time in enumerate(checks[: np.searchsorted(checks, end)].tolist()):
+            if self.excess(window, time, self._sample(time)) > _NEARLY:
+                return checks[index:], time
+        return checks, math.inf
+
+    def _extrapolated(self, window: Window, bad: float) -> Window:
+        """The window taken as far as it holds, given that it does not up to `bad`."""
+        good, values = window.end, self._sample(bad)
         while (
             self.excess(window, bad, values) > _NEARLY and good < (half := (good + bad) / 2) < bad
         ):
@@ -200,7 +205,7 @@ class Fitter:
         """Tells rounding, which no shorter window would cure, from true jumps."""
         jump, size = self._sizes(np.array([values - window(time), values]))
         jump = np.where(jump > _NEARLY * window.allowed, jump, 0.0)
-        self._jumps = [*self._jumps, jump] if jump.any() else []
+        self._jumps += [jump] if jump.any() else []
         if len(self._jumps) < _NOISY_JUMPS:
             return
         jump, self._jumps = np.max(self._jumps, axis=0), []

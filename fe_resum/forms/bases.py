@@ -47,9 +47,8 @@ class Basis(NamedTuple):
             return self.element.tabulate(len(directions), points)[-1].reshape(len(points), -1)
         element = self.element.basix_element
         counts = [directions.count(axis) for axis in range(points.shape[1])]
-        table = element.tabulate(len(directions), points)[
-            basix.index(*counts), :, :, self.component
-        ]
+        index = basix.index(*counts) if counts else 0
+        table = element.tabulate(len(directions), points)[index, :, :, self.component]
         if self.is_oriented:
             by_function = np.ascontiguousarray(table.T)
             element.T_apply(by_function.reshape(-1), len(points), orientation)

@@ -8,6 +8,7 @@ import basix
 import numpy as np
 from dolfinx import fem, la
 from dolfinx.mesh import Mesh
+from scipy.spatial.distance import pdist
 
 from fe_resum.errors import CheckpointError
 from fe_resum.numerics.rounding import SOLVE
@@ -32,6 +33,9 @@ def cell_count(mesh: Mesh) -> int:
 def shortest_edge(mesh: Mesh) -> float:
     """The least distance between two vertices of a cell. Collective."""
     x, nodes = mesh.geometry.x, mesh.geometry.dofmaps[0]
+    if not mesh.topology.dim:  # Points have no edges, so their own distances count.
+        distances = pdist(np.vstack(mesh.comm.allgather(x)))
+        return float(distances[distances > 0].min()) if distances.any() else 1.0
     pairs = itertools.combinations(range(len(basix.geometry(mesh.basix_cell()))), 2)
     lengths = (np.linalg.norm(x[nodes[:, i]] - x[nodes[:, j]], axis=1) for i, j in pairs)
     return mesh.comm.allreduce(float(min(each.min(initial=np.inf) for each in lengths)), MPI.MIN)
@@ -46,7 +50,7 @@ class CellFinder:
 
     def __init__(self, mesh: Mesh, edge: float) -> None:
         self._mesh, self._edge = mesh, edge
-        self._vertex_count = len(basix.geometry(mesh.basix_cell()))
+        self._vertex_count = len(basix.topology(mesh.basix_cell())[0])
         vertices = mesh.geometry.dofmaps[0][:, : self._vertex_count]
         self._vertex_keys = self._keys(mesh.geometry.x[:, : mesh.geometry.dim])[vertices]
         keys = self._vertex_keys.sum(axis=1)
@@ -89,7 +93,8 @@ class CellFinder:
     def _coincide(self, nodes: np.ndarray, cells: np.ndarray, order: np.ndarray) -> bool:
         element = self._mesh.ufl_domain().ufl_coordinate_element().basix_element
         here = cell_nodes(self._mesh, cells)
-        distance = np.abs(_reordering(element, order) @ nodes - here).max()
+        given = _reordering(element, order) @ nodes if len(order) > 1 else nodes
+        distance = np.abs(given - here).max()
         return bool(distance <= _SAME_PLACE * self._edge + SOLVE * np.abs(here).max())
 
 

@@ -1,8 +1,8 @@
 """One accepted step, as the user sees it."""
 
-import numpy as np
 from collections.abc import Callable
 
+import numpy as np
 from dolfinx import fem
 
 from fe_resum.assembly.state_layout import StateLayout

@@ -77,6 +77,7 @@ class FormEquations:
         self.has_limited_domain = any(
             node.operation in _LIMITED_DOMAINS and "unknown" in node.kinds for node in nodes
         )
+        self.has_curved_constraints = structure.has_curved_constraints
         self._second_order = (layout.orders == 2) & ~system.boundary.fixed
         self._loaded_terms: np.ndarray | None = None
         self._time = np.nan
@@ -170,11 +171,7 @@ class FormEquations:
         marks = np.concatenate([layout.orders - level == depth for level in range(self._top)])
         return np.pad(marks, (0, length - layout.length)) | (depth == 0)
 
-    def drift(
-        self, time: float, vector: np.ndarray, pencil: Pencil, shift: float
-    ) -> np.ndarray | None:
-        if not self._system.structure.has_curved_constraints:
-            return None
+    def drift(self, time: float, vector: np.ndarray, pencil: Pencil, shift: float) -> np.ndarray:
         drift, size = np.zeros_like(vector), self._layout.length
         for depth in range(self._constraints[-1].lag, 0, -1):
             update = pencil.solve(self.violation(time, vector - drift, depth, shift))
@@ -244,7 +241,7 @@ class FormEquations:
             stand_in[:] = values
 
     def _add_constraint(self, group: Equations, derivative: int, residual: np.ndarray) -> None:
-        if self._system.structure.has_curved_constraints:
+        if self.has_curved_constraints:
             group.add_derivative(derivative, residual)
         else:
             group.add_term(0, derivative, residual)

@@ -18,7 +18,7 @@ RTOL = 1e-7
 
 @dataclass
 class Case:
-    """`exact` takes each Function to its values at (x, time); a Real one gets x = None."""
+    """`exact` takes each Function to its values at (x, time); a single number gets x = None."""
 
     make: Callable
     t: fem.Constant
@@ -32,7 +32,7 @@ class Case:
 
 def values(function, exact, time):
     result = fem.Function(function.function_space)
-    if function.ufl_element().is_real:
+    if function.ufl_element().is_real or not function.function_space.mesh.topology.dim:
         result.x.array[:] = exact(None, time)
     elif isinstance(exact, list):
         for index, part in enumerate(exact):

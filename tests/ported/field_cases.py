@@ -154,6 +154,19 @@ def case_data_on_other_meshes():
     return Case(partial(fr.Stepper, F, u, t, entity_maps=[up, down]), t, exact)
 
 
+def case_tank_at_the_end_of_a_rod():
+    """The boundary of an interval is a mesh of points."""
+    line = mesh.create_unit_interval(COMM, 6)
+    ends = mesh.locate_entities_boundary(line, 0, lambda x: x[0] < 1e-9)
+    tank, link, _, _ = mesh.create_submesh(line, 0, ends)
+    V, S = fem.functionspace(line, ("Lagrange", 1)), fem.functionspace(tank, ("DG", 0))
+    u, c, t = fem.Function(V), fem.Function(S), fem.Constant(line, 0.0)
+    v, q = ufl.TestFunctions(ufl.MixedFunctionSpace(V, S))
+    F = (Dt(u) - 1) * v * ufl.dx(line) + (Dt(c) - 3 * u**2) * q * tagged(line, "ds", 0, ends)
+    exact = {u: lambda x, s: s + 0 * x[0], c: lambda _, s: s**3}
+    return Case(partial(fr.Stepper, F, [u, c], t, entity_maps=[link]), t, exact)
+
+
 def case_point_source():
     """A nonlinear sink at one vertex keeps a kink there."""
     line = mesh.create_unit_interval(COMM, 8)

@@ -3,6 +3,7 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 from exact import COMM, values
+from scipy.integrate import solve_ivp
 from seriesless_cases import at, case_conductor_and_air, case_pendulum, functions
 from ufl import dx
 
@@ -50,6 +51,27 @@ def test_a_pendulum_is_put_on_its_circle_and_stays_there():
         if not time:
             assert [*x.x.array[:2], *speed.x.array[:2]] == pytest.approx([0.6, -0.8, 0.8, 0.6])
         assert np.hypot(*x.x.array[:2]) == pytest.approx(1, abs=1e-5)
+
+
+def test_a_field_of_unit_vectors_diffuses_in_few_steps():
+    (m,), (v,), t = functions(1, ("Lagrange", 1, (2,)), cells=12)
+    Q = fem.functionspace(m.function_space.mesh, ("Lagrange", 1))
+    force, x = fem.Function(Q), m.function_space.tabulate_dof_coordinates()[:, 0]
+    order, angles = np.argsort(x), np.cos(np.pi * x)
+    m.x.array[:] = np.column_stack([np.cos(angles), np.sin(angles)]).ravel()
+    nodes = dx(scheme="vertex", degree=1)
+    turning = ufl.dot(Dt(m) + force * m, v) * nodes + ufl.inner(ufl.grad(m), ufl.grad(v)) * dx
+    stepper = fr.Stepper(
+        [turning, (ufl.dot(m, m) - 1) * ufl.TestFunction(Q) * nodes], [m, force], t
+    )
+    stepper.solve(0.2)
+
+    def rates(_, a):
+        return 144 * np.diff(np.pad(np.sin(np.diff(a)), 1)) * np.r_[2, np.ones(11), 2]
+
+    exact = solve_ivp(rates, (0, 0.2), angles[order], rtol=1e-10, atol=1e-12).y[:, -1]
+    np.testing.assert_allclose(m.x.array[1::2][order], np.sin(exact), atol=1e-5)
+    assert stepper.stats.steps < 300
 
 
 def test_a_switch_makes_a_field_without_rate_jump():

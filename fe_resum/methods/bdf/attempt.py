@@ -67,7 +67,8 @@ class Attempts:
     ) -> Trial | None:
         """The step to `end`, after the accepted trial `last`; None if no solution is found."""
         equations, newton, order = self._equations, self._newton, history.order
-        wary, rough = self._system.has_switches, last is not None and last.rough
+        wary = self._system.has_switches or equations.has_curved_constraints
+        rough = last is not None and last.rough
         solved = newton.corrected(
             history, end, tolerance, sizes, wary=wary, rough=rough, leaping=leaping
         )
@@ -112,10 +113,10 @@ class Attempts:
     def _project(self, history: History, scale: ErrorScale) -> float:
         """Moves a new history onto the constraints; returns how far, over what is allowed."""
         equations, newton, vector = self._equations, self._newton, history.differences[0]
+        if not equations.has_curved_constraints:
+            return 0.0
         assert newton.pencil is not None
         drift = equations.drift(history.time, vector, newton.pencil, history.shift)
-        if drift is None or not equations.is_finite(drift):
-            return 0.0 if drift is None else math.inf
         newton.work += newton.iteration_work
         vector -= drift
         return scale(equations.sizes(drift)) / _GREATEST_DRIFT
