@@ -1,6 +1,7 @@
 """Measures fe_resum against its peers, then redraws the tables and plots in docs/.
 
-Leave the machine idle. Everything takes about half an hour, once the references are cached.
+Leave the machine idle. The time/ cases take about twenty minutes, once their references are cached
+and their settings are stored. Two processes may measure different cases at once.
 """
 
 import argparse
@@ -9,6 +10,7 @@ from fnmatch import fnmatch
 from functools import partial
 
 from benchmarks import choice, costs, odes, plots, report, results, scale, work_precision
+from benchmarks.cases import CASES
 from benchmarks.methods import METHODS
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
@@ -16,14 +18,14 @@ parser.add_argument("patterns", nargs="*", default=["*"], help="such as time/hea
 parser.add_argument("--list", action="store_true", help="only list what the patterns choose")
 parser.add_argument("--report", action="store_true", help="only redraw, from the stored results")
 parser.add_argument("--methods", nargs="+", choices=METHODS, help="of the time/ cases")
-parser.add_argument("--patience", type=float, default=1.0, help="multiplies the caps on time")
+parser.add_argument("--patience", type=float, default=1.0, help="multiplies the longest caps")
 options = parser.parse_args()
 
 sweep = partial(work_precision.measure, chosen=options.methods, patience=options.patience)
 parts = {
     "scale": (scale.measure, scale.CASES),
-    "time": (sweep, work_precision.CASES),
-    "choice": (choice.measure, work_precision.CASES),
+    "time": (sweep, CASES),
+    "choice": (choice.measure, CASES),
     "odes": (odes.measure, odes.CASES),
     "shares": (costs.measure_shares, costs.SHARE_CASES),
     "orders": (costs.measure_orders, costs.ORDER_CASES),
@@ -50,7 +52,8 @@ if not options.report:
         except Exception:  # the other cases are still worth their time
             traceback.print_exc()
             failed.append(name)
-report.write()
-plots.draw()
+with results.alone():
+    report.write()
+    plots.draw()
 if failed:
     raise SystemExit(f"Failed: {', '.join(failed)}")

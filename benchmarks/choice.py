@@ -4,8 +4,8 @@ from time import process_time
 from typing import Any
 
 from benchmarks import results
+from benchmarks.cases import CASES
 from benchmarks.problems import Problem
-from benchmarks.work_precision import CASES
 
 _BY_HAND = ("series", "shifted", "bdf")
 # A named method is stopped at this many times the default's time, as it has lost by then.

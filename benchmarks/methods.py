@@ -1,79 +1,84 @@
-"""Every method, and the settings through which a sweep takes it."""
+"""Every method, and one timed run of it."""
 
-from collections.abc import Callable, Sequence
+import math
+import time
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
-from benchmarks import loops, petsc_ts
-from benchmarks.assembled import Assembled
+import numpy as np
+from petsc4py import PETSc
+
+from benchmarks import loops, petsc_ts, usual
 from benchmarks.problems import Problem
-from benchmarks.watch import Stopwatch
+from benchmarks.ratios import Run
+from benchmarks.watch import Capped, Stopwatch
+from fe_resum.numerics.statistics import Statistics
 
-# The runs that bracket an error of 1e-8 go first, as a sweep may run out of time.
-_STABILITY_BOUND = (1e-8, 1e-9, 1e-7, 1e-10, 1e-6, 1e-4, 1e-11, 1e-12, 1e-3)
-_ACCURACY_BOUND = (1e-5, 1e-7, 1e-8, 1e-9, 1e-10, 1e-3, 1e-6, 1e-11, 1e-4, 1e-12, 1e-13)
-_DOUBLING = tuple(2**power for power in range(2, 20))
+OURS, LOOP, SNES = "fe_resum", "BDF2 loop", "TS + SNES"
+# PETSc's codes for a floating-point fault and for no convergence: the steps were too long.
+_DIVERGED = (72, 91)
 
 
 @dataclass(frozen=True)
 class Method:
-    """A way to get the states at the output times.
+    """A way to get the states at the output times, from nothing but the problem.
 
     Attributes:
-        run: Takes the system, a setting and the stopwatch.
-        settings: Tolerances, or numbers of steps between outputs.
-        share: Of a case's allowance of time, for the whole sweep.
-        order: Of convergence, for a loop with fixed steps.
-        stability_bound: Whether its steps are of about one length, so that a part tells the whole.
+        run: Takes the problem, a setting and the stopwatch.
+        order: Of a loop, whose setting is the number of steps between outputs. Else the setting
+            is a tolerance.
     """
 
-    run: Callable[[Assembled, Any, Stopwatch], None]
-    settings: Sequence[float]
-    share: float
+    run: Callable[[Problem, float, Stopwatch], Statistics]
     order: int | None = None
-    stability_bound: bool = False
 
 
-def series(system: Assembled, rtol: float, watch: Stopwatch, **options: Any) -> Any:
-    """Runs fe_resum as a user would, and returns its statistics."""
-    problem = system.problem
-    if problem.pressure is not None:
-        options = {"projection": "darcy"} | options
-    watch.restart()
-    stepper = problem.stepper(rtol=rtol, **options)
-    watch.setup = watch.elapsed
-    watch.restart()
-    stats, factorising = stepper.stats, stepper.stats.factorization_time
-    try:
-        for _ in stepper.sample(problem.times, on_step=lambda step: watch.reached(step.t_end)):
-            watch.outputs.append(problem.u.x.array.copy())
-    finally:
-        watch.solves = stats.solves
-        watch.move_to_setup(stats.factorization_time - factorising)
-    return stats
+def default(problem: Problem, rtol: float, watch: Stopwatch) -> Statistics:
+    """Runs fe_resum as a user would."""
+    stepper = problem.stepper(rtol=rtol)
+    for _ in stepper.sample(problem.times, on_step=lambda _: watch.check()):
+        watch.outputs.append(problem.u.x.array.copy())
+    return stepper.stats
 
 
-def _explicit(run: Callable, share: float) -> Method:
-    return Method(run, _STABILITY_BOUND, share, stability_bound=True)
-
-
+TUNED = {
+    "TS 5dp": Method(partial(petsc_ts.explicit, "5dp")),
+    "TS 8vr": Method(partial(petsc_ts.explicit, "8vr")),
+    "TS ARKIMEX": Method(partial(petsc_ts.implicit, "arkimex")),
+    "TS BDF": Method(partial(petsc_ts.implicit, "bdf")),
+    "CN/AB2": Method(loops.crank_nicolson, order=2),
+    "SBDF4": Method(loops.sbdf4, order=4),
+}
 METHODS = {
-    "pade": _explicit(partial(series, summation="pade"), 1.0),
-    "chorin": _explicit(partial(series, summation="pade", projection="chorin"), 0.5),
-    "shifted": Method(partial(series, method="shifted"), _ACCURACY_BOUND, 1.0),
-    "TS 5dp": _explicit(partial(petsc_ts.explicit, "5dp"), 0.7),
-    "TS 8vr": _explicit(partial(petsc_ts.explicit, "8vr"), 0.7),
-    "TS ARKIMEX": Method(partial(petsc_ts.implicit, "arkimex"), _ACCURACY_BOUND, 1.0),
-    "TS BDF": Method(partial(petsc_ts.implicit, "bdf"), _ACCURACY_BOUND, 2.0),
-    "TS Rosenbrock": Method(partial(petsc_ts.implicit, "rosw"), _ACCURACY_BOUND, 1.0),
-    "Euler": Method(loops.forward_euler, _DOUBLING, 0.3, order=1),
-    "CN/AB2": Method(loops.crank_nicolson, _DOUBLING, 0.7, order=2),
-    "SBDF4": Method(loops.sbdf4, _DOUBLING, 2.0, order=4),
+    OURS: Method(default),
+    **TUNED,
+    LOOP: Method(usual.bdf2_loop, order=2),
+    SNES: Method(usual.ts_with_snes),
 }
 
 
-def methods_for(problem: Problem) -> list[str]:
-    """The names of those that apply."""
-    left_out = {"chorin": problem.pressure is None, "shifted": problem.nonlinear is not None}
-    return [name for name in METHODS if not left_out.get(name)]
+def timed(
+    problem: Problem, method: str, setting: float, cap: float = math.inf
+) -> tuple[Run, list[np.ndarray]]:
+    """One run in CPU time: its record but for the error, and its outputs if it has finished."""
+    watch = Stopwatch(cap, time.process_time)
+    try:
+        with np.errstate(over="ignore", invalid="ignore"):
+            stats = METHODS[method].run(problem, setting, watch)
+    except Capped:
+        return {"setting": setting, "time": cap, "capped": True}, []
+    except (FloatingPointError, PETSc.Error) as failure:
+        if method == OURS or (isinstance(failure, PETSc.Error) and failure.ierr not in _DIVERGED):
+            raise
+        return {"setting": setting, "time": watch.elapsed}, []
+    run: Run = {"setting": setting, "time": watch.elapsed, "steps": stats.steps}
+    run |= {"solves": stats.solves}
+    if stats.factorizations:
+        run["factorizations"] = stats.factorizations
+    if stats.methods:
+        run["ran"] = list(dict.fromkeys(span.method for span in stats.methods))
+    if "bdf" in run.get("ran", ()):
+        needed = stats.right_hand_side_time + stats.solve_time
+        run["overhead"] = (stats.step_time - stats.factorization_time) / needed
+    return run, watch.outputs

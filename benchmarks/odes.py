@@ -36,21 +36,21 @@ CASES = {
 }
 
 
-def scipy_style(solver: Any, case: str, tolerance: float, watch: Stopwatch) -> None:
-    """Drives an `OdeSolver` as `solve_ivp` does for `t_eval`."""
+def scipy_style(solver: Any, case: str, tolerance: float, watch: Stopwatch) -> float:
+    """Drives an `OdeSolver` as `solve_ivp` does for `t_eval`, and returns the set-up's time."""
     rate, initial, end = CASES[case]
     stepper = solver(rate, 0.0, initial, end, rtol=tolerance, atol=0.01 * tolerance)
-    watch.move_to_setup(watch.elapsed)
+    setup = watch.elapsed
     times = list(end * np.arange(1, 11) / 10)
     while times:
         stepper.step()
         dense = stepper.dense_output() if times[0] <= stepper.t else None
         while times and times[0] <= stepper.t:
             watch.outputs.append(dense(times.pop(0)))
-    watch.solves = stepper.nfev
+    return setup
 
 
-def heyoka(case: str, tolerance: float, watch: Stopwatch) -> None:
+def heyoka(case: str, tolerance: float, watch: Stopwatch) -> float:
     """The Taylor integrator of Biscani and Izzo (2021), compiled by LLVM."""
     import heyoka as hy
 
@@ -59,11 +59,12 @@ def heyoka(case: str, tolerance: float, watch: Stopwatch) -> None:
     equations = list(zip(variables, rate(0.0, variables), strict=True))
     large = len(initial) > 50
     stepper = hy.taylor_adaptive(equations, initial, tol=tolerance, compact_mode=large)
-    watch.move_to_setup(watch.elapsed)
+    setup = watch.elapsed
     watch.outputs += list(stepper.propagate_grid(end * np.arange(11) / 10)[-1][1:])
+    return setup
 
 
-METHODS: dict[str, Callable[[str, float, Stopwatch], None]] = {
+METHODS: dict[str, Callable[[str, float, Stopwatch], float]] = {
     "taylor": partial(scipy_style, fr.SeriesSolver),
     "pade": partial(scipy_style, partial(fr.SeriesSolver, summation="pade")),
     "DOP853": partial(scipy_style, DOP853),
@@ -80,11 +81,10 @@ def measure(case: str) -> None:
             seconds, setups = [], []
             for _ in range(3):
                 watch = Stopwatch()
-                method(case, tolerance, watch)
-                seconds.append(watch.elapsed)
-                setups.append(watch.setup)
+                setups.append(method(case, tolerance, watch))
+                seconds.append(watch.elapsed - setups[-1])
             errors = np.linalg.norm(np.subtract(watch.outputs, exact.outputs), axis=1)
             error = (errors / np.linalg.norm(exact.outputs, axis=1)).max()
             run = {"setting": tolerance, "time": min(seconds), "setup": setups[0]}
-            runs[name].append(run | {"solves": watch.solves, "error": error})
+            runs[name].append(run | {"error": error})
     results.store("odes", case, {"unknowns": len(CASES[case][1]), "runs": runs})

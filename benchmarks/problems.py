@@ -18,7 +18,7 @@ from fe_resum.models.level_set.stepper import LevelSet
 from fe_resum.models.level_set.transport import Transport
 
 MESHES = Path(__file__).parents[1] / "meshes"
-# The flags of fe_resum's own kernels, for every form of every method.
+# The flags of fe_resum's own kernels, for every form of every peer.
 JIT_OPTIONS = {"cffi_extra_compile_args": ["-O3", "-fno-math-errno", "-march=native"]}
 
 
@@ -36,7 +36,9 @@ class Problem:
         moving_boundary: A function of time, its derivative, and the Dirichlet values they scale.
             Otherwise the initial values are held.
         pressure: The multiplier of `div u = 0`.
-        mass: The form of M, if it is not the L2 product.
+        mass: The form of M, if it is not the L2 product. Errors are measured in its norm.
+        damping: The form of C, which makes the system `M u'' + C u' + K u = loads`, from rest.
+        needs_jacobian: Whether N is too strong for Newton's method to converge with K alone.
     """
 
     u: fem.Function
@@ -50,9 +52,14 @@ class Problem:
     moving_boundary: tuple[Callable, Callable, np.ndarray] | None = None
     pressure: fem.Function | None = None
     mass: ufl.Form | None = None
+    damping: ufl.Form | None = None
+    needs_jacobian: bool = False
 
     def __post_init__(self) -> None:
         self.initial = self.u.x.array.copy()
+        if self.mass is None:
+            space = self.u.function_space
+            self.mass = inner(ufl.TrialFunction(space), ufl.TestFunction(space)) * dx
 
     @property
     def unknowns(self) -> int:
@@ -68,7 +75,7 @@ class Problem:
     def stepper(self, **options: Any) -> Any:
         """A new stepper at the initial state."""
         self.u.x.array[:], self.t.value = self.initial, 0.0
-        return self.make_stepper(jit_options=JIT_OPTIONS, **options)
+        return self.make_stepper(**options)
 
 
 def heat(cells: int, dimension: int = 2) -> Problem:
@@ -76,9 +83,9 @@ def heat(cells: int, dimension: int = 2) -> Problem:
     create = mesh.create_rectangle if dimension == 2 else mesh.create_box
     domain = create(MPI.COMM_WORLD, np.outer([-2.0, 2.0], [1] * dimension), [cells] * dimension)
     space = fem.functionspace(domain, ("Lagrange", 1))
-    u, t, w, v = _arguments(space)
+    u, t, w, v = arguments(space)
     u.interpolate(lambda x: np.exp(-5 * (x**2).sum(axis=0)))
-    condition = fem.dirichletbc(0.0, _edge(space), space)
+    condition = fem.dirichletbc(0.0, edge(space), space)
     fixed = condition.dof_indices()[0]
     u.x.array[fixed] = 0
     form = (fr.Dt(u) * v + inner(grad(u), grad(v))) * dx
@@ -91,13 +98,13 @@ def burgers(cells: int) -> Problem:
     corners, crossed = [(0, 0), (0.5, 0.5)], mesh.DiagonalType.crossed
     domain = mesh.create_rectangle(MPI.COMM_WORLD, corners, [cells] * 2, diagonal=crossed)
     space = fem.functionspace(domain, ("Lagrange", 2, (2,)))
-    u, t, w, v = _arguments(space)
+    u, t, w, v = arguments(space)
     u.interpolate(lambda x: (np.sin(np.pi * x[0]) + np.cos(np.pi * x[1]), x[0] + x[1]))
-    condition = fem.dirichletbc(u.copy(), _edge(space))
+    condition = fem.dirichletbc(u.copy(), edge(space))
     form = (inner(fr.Dt(u) + grad(u) * u, v) + 0.02 * inner(grad(u), grad(v))) * dx
     make = partial(fr.Stepper, form, u, t, [condition])
     stiffness = 0.02 * inner(grad(w), grad(v)) * dx
-    return Problem(u, t, 0.625, make, stiffness, condition.dof_indices()[0], _convection(u))
+    return Problem(u, t, 0.625, make, stiffness, condition.dof_indices()[0], convection(u))
 
 
 def lshape(size_factor: float) -> Problem:
@@ -107,7 +114,7 @@ def lshape(size_factor: float) -> Problem:
     else:
         data = fr.read_mesh(MESHES / "lshape.geo", MPI.COMM_WORLD, size_factor=size_factor)
     space = fem.functionspace(data.mesh, ("Lagrange", 2, (2,)))
-    u, t, w, v = _arguments(space)
+    u, t, w, v = arguments(space)
     p = fem.Function(fem.functionspace(data.mesh, ("Lagrange", 1)))
     walls = fem.locate_dofs_topological(space, 1, data.facets("walls"))
     condition = fem.dirichletbc(np.zeros(2), walls, space)
@@ -117,14 +124,14 @@ def lshape(size_factor: float) -> Problem:
     ds = ufl.Measure("ds", data.mesh, subdomain_data=mesh.meshtags(data.mesh, 1, inlet, 1))
     loads = [(lambda time: np.sin(3 * time), -dot(ufl.FacetNormal(data.mesh), v) * ds(1))]
     stiffness, fixed = 0.01 * inner(grad(w), grad(v)) * dx, condition.dof_indices()[0]
-    return Problem(u, t, 2.0, make, stiffness, fixed, _convection(u), loads, pressure=p)
+    return Problem(u, t, 2.0, make, stiffness, fixed, convection(u), loads, pressure=p)
 
 
 def cylinder(end: float = 8.0) -> Problem:
     """The DFG 2D-3 flow (John 2004) on curved P2-P1 elements."""
     data = fr.read_mesh(MESHES / "cylinder.msh", MPI.COMM_WORLD)
     space = fem.functionspace(data.mesh, ("Lagrange", 2, (2,)))
-    u, t, w, v = _arguments(space)
+    u, t, w, v = arguments(space)
     p = fem.Function(fem.functionspace(data.mesh, ("Lagrange", 1)))
     nodes = fem.locate_dofs_topological(space, 1, data.facets("inlet", "walls", "cylinder"))
     inlet = fem.locate_dofs_topological(space, 1, data.facets("inlet"))
@@ -135,29 +142,29 @@ def cylinder(end: float = 8.0) -> Problem:
     make = partial(fr.NavierStokes, u, p, t, nu=1e-3, bcs=[condition])
     moving = (lambda s: np.sin(rate * s), lambda s: rate * np.cos(rate * s), profile.x.array)
     whole = dx(degree=7)  # the rule that DOLFINx gives the whole form on these cells
-    stiffness, convection = 1e-3 * inner(grad(w), grad(v)) * whole, inner(grad(u) * u, v) * whole
+    stiffness, transport = 1e-3 * inner(grad(w), grad(v)) * whole, inner(grad(u) * u, v) * whole
     fixed, mass = np.concatenate([2 * nodes, 2 * nodes + 1]), inner(w, v) * whole
-    return Problem(u, t, end, make, stiffness, fixed, convection, [], moving, p, mass)
+    return Problem(u, t, end, make, stiffness, fixed, transport, [], moving, p, mass)
 
 
 def channel(cells: int) -> Problem:
     """A vortex in a channel with open ends, on P2-P1 elements: a flow that is quick to mesh."""
     domain = mesh.create_unit_square(MPI.COMM_WORLD, cells, cells)
     space = fem.functionspace(domain, ("Lagrange", 2, (2,)))
-    u, t, w, v = _arguments(space)
+    u, t, w, v = arguments(space)
     p = fem.Function(fem.functionspace(domain, ("Lagrange", 1)))
     u.interpolate(lambda x: np.sin(np.pi * x[:2]) ** 2 * np.sin(2 * np.pi * x[1::-1]) * [[1], [-1]])
     walls = fem.locate_dofs_geometrical(space, lambda x: np.isclose(abs(x[1] - 0.5), 0.5))
     condition = fem.dirichletbc(np.zeros(2), walls, space)
     make = partial(fr.NavierStokes, u, p, t, nu=1e-3, bcs=[condition])
     stiffness, fixed = 1e-3 * inner(grad(w), grad(v)) * dx, condition.dof_indices()[0]
-    return Problem(u, t, 1.0, make, stiffness, fixed, _convection(u), pressure=p)
+    return Problem(u, t, 1.0, make, stiffness, fixed, convection(u), pressure=p)
 
 
 def level_set(cells: int) -> Problem:
     """A circle in a steady vortex, on stabilised P2 elements (Tayeh 2022, 4.3.1)."""
     domain = mesh.create_unit_square(MPI.COMM_WORLD, cells, cells)
-    phi, t, w, _ = _arguments(fem.functionspace(domain, ("Lagrange", 2)))
+    phi, t, w, _ = arguments(fem.functionspace(domain, ("Lagrange", 2)))
     phi.interpolate(lambda x: np.hypot(x[0] - 0.5, x[1] - 0.75) - 0.15)
     x, y = np.pi * ufl.SpatialCoordinate(domain)
     velocity = ufl.as_vector(
@@ -170,16 +177,21 @@ def level_set(cells: int) -> Problem:
     return Problem(phi, t, 1.0, make, ufl.replace(in_space, {phi: w}), np.empty(0, int))
 
 
-def _arguments(space: fem.FunctionSpace) -> tuple[Any, ...]:
+def arguments(
+    space: fem.FunctionSpace,
+) -> tuple[fem.Function, fem.Constant, ufl.Argument, ufl.Argument]:
+    """The unknown, the time, and the trial and test functions."""
     time = fem.Constant(space.mesh, 0.0)
     return fem.Function(space), time, ufl.TrialFunction(space), ufl.TestFunction(space)
 
 
-def _convection(u: fem.Function) -> ufl.Form:
+def convection(u: fem.Function) -> ufl.Form:
+    """The nonlinear term of a flow."""
     return inner(grad(u) * u, ufl.TestFunction(u.function_space)) * dx
 
 
-def _edge(space: fem.FunctionSpace) -> np.ndarray:
+def edge(space: fem.FunctionSpace) -> np.ndarray:
+    """The nodes on the boundary."""
     topology = space.mesh.topology
     topology.create_connectivity(topology.dim - 1, topology.dim)
     facets = mesh.exterior_facet_indices(topology)

@@ -1,40 +1,55 @@
-"""Reads the time for a given error off a sweep's runs."""
+"""Reads the time for a given error off a method's runs, without extrapolating."""
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, NotRequired, TypedDict
 
-TARGET_ERROR = 1e-8
+ERRORS = (1e-4, 1e-8)
+
+
+class Run(TypedDict):
+    """One run. It has an error if it finished; else it was capped, or has blown up.
+
+    A capped run says nothing of errors above its `aim`, which a looser setting might reach.
+    """
+
+    setting: float
+    time: float
+    error: NotRequired[float]
+    aim: NotRequired[float]
+    capped: NotRequired[bool]
+    setup: NotRequired[float]
+    steps: NotRequired[int]
+    solves: NotRequired[int]
+    factorizations: NotRequired[int]
+    ran: NotRequired[list[str]]
+    overhead: NotRequired[float]
 
 
 class Timing(NamedTuple):
-    """Seconds of stepping, whether finished runs vouch for them, and seconds of set-up."""
+    """The seconds for an error, or if `at_least` a cap that did not suffice.
+
+    Attributes:
+        run: The fastest that is accurate enough, or the capped one.
+        rough: The faster and less accurate run towards which the time is interpolated.
+    """
 
     seconds: float
-    measured: bool
-    setup: float
+    at_least: bool
+    run: Run
+    rough: Run | None = None
 
 
-def time_at(
-    runs: Sequence[dict[str, Any]], error: float = TARGET_ERROR, order: int | None = None
-) -> Timing | None:
-    """Interpolated between runs if any is accurate enough, else an estimate if there can be one."""
+def time_at(runs: Sequence[Run], error: float) -> Timing | None:
+    """None if no run has reached the error, and none was stopped on the way."""
     finished = sorted((run for run in runs if "error" in run), key=lambda run: run["error"])
-    if good := [run for run in finished if run["error"] <= error]:
-        best = min(good, key=lambda run: run["time"])
-        faster = [run for run in finished if run["time"] < best["time"]]
-        slope = _slope(best, faster[0]) if faster else 0.0
-        return Timing(best["time"] * (best["error"] / error) ** slope, True, best["setup"])
-    if finished and (order or len(finished) > 1):
-        best = finished[0]
-        slope = 1 / order if order else min(max(_slope(best, finished[1]), 0.0), 1 / 3)
-        return Timing(best["time"] * (best["error"] / error) ** slope, False, best["setup"])
-    if finished and finished[0]["error"] < 10 * error:
-        return Timing(finished[0]["time"], False, finished[0]["setup"])
-    projected = [run for run in runs if "projected" in run]
-    return Timing(projected[0]["projected"], False, projected[0]["setup"]) if projected else None
-
-
-def _slope(accurate: dict[str, Any], rough: dict[str, Any]) -> float:
-    digits = math.log(rough["error"] / accurate["error"])
-    return math.log(accurate["time"] / rough["time"]) / digits if digits else 0.0
+    good = [run for run in finished if run["error"] <= error]
+    if not good:
+        capped = [run for run in runs if "capped" in run and run["aim"] >= error]
+        return Timing(capped[-1]["time"], True, capped[-1]) if capped else None
+    best = min(good, key=lambda run: run["time"])
+    rough = next((run for run in finished if run["time"] < best["time"]), None)
+    if rough is None:
+        return Timing(best["time"], False, best)
+    share = math.log(error / best["error"]) / math.log(rough["error"] / best["error"])
+    return Timing(best["time"] * (rough["time"] / best["time"]) ** share, False, best, rough)

@@ -1,8 +1,11 @@
-"""Keeps the measurements in benchmarks/results, one file for each part."""
+"""Keeps the measurements in benchmarks/results, one file for each part or timed case."""
 
+import fcntl
 import json
 import os
 import platform
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -21,14 +24,27 @@ def load(part: str) -> dict[str, Any]:
 
 def store(part: str, case: str, result: Any) -> None:
     """Replaces one case's result, rounded to four digits."""
-    FOLDER.mkdir(exist_ok=True)
+    path = FOLDER / f"{part}.json"
+    path.parent.mkdir(parents=True, exist_ok=True)
     rounded = json.loads(json.dumps(result), parse_float=lambda text: float(f"{float(text):.4g}"))
-    cases = load(part) | {case: rounded}
-    lines = (f"{json.dumps(name)}: {json.dumps(value)}" for name, value in cases.items())
-    text = "{\n" + ",\n".join(lines).replace('{"setting"', '\n  {"setting"') + "\n}\n"
-    draft = FOLDER / f"{part}.{os.getpid()}.tmp"
-    draft.write_text(text)
-    draft.replace(FOLDER / f"{part}.json")
+    with alone():
+        cases = load(part) | {case: rounded}
+        lines = (f"{json.dumps(name)}: {json.dumps(value)}" for name, value in cases.items())
+        text = "{\n" + ",\n".join(lines).replace('{"setting"', '\n  {"setting"') + "\n}\n"
+        draft = path.with_suffix(".tmp")
+        draft.write_text(text.replace(", \n", ",\n"))
+        draft.replace(path)
+
+
+@contextmanager
+def alone() -> Iterator[None]:
+    """Makes other benchmark processes wait, while results or pages are rewritten."""
+    folder = os.open(FOLDER, os.O_RDONLY)
+    try:
+        fcntl.flock(folder, fcntl.LOCK_EX)
+        yield
+    finally:
+        os.close(folder)
 
 
 def store_machine() -> None:

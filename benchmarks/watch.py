@@ -1,8 +1,8 @@
 """Times one run, collects its outputs, and stops it at a cap."""
 
+import math
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 
 import numpy as np
 
@@ -12,56 +12,29 @@ class Capped(Exception):
 
 
 class Stopwatch:
-    """Runs from its making or its last `restart`, except while paused.
+    """Runs from its making or its last `restart`.
 
     Attributes:
-        setup: The seconds that the method charges to set-up.
-        solves: Linear solves, or terms.
         outputs: The state at each output time so far.
     """
 
     now = staticmethod(time.perf_counter)
 
-    def __init__(self, cap: float = np.inf) -> None:
-        self.setup, self.solves = 0.0, 0
+    def __init__(self, cap: float = math.inf, clock: Callable[[], float] = now) -> None:
         self.outputs: list[np.ndarray] = []
-        self._cap = cap
-        self._halfway: tuple[float, float] | None = None
+        self._cap, self._clock = cap, clock
         self.restart()
 
     def restart(self) -> None:
-        """Starts the stepping's time from zero."""
-        self._started = self.now()
-        self._latest = 0.0, 0.0
+        """Starts from zero."""
+        self._started = self._clock()
 
     @property
     def elapsed(self) -> float:
-        """Seconds of stepping."""
-        return self.now() - self._started
+        """In seconds."""
+        return self._clock() - self._started
 
-    @contextmanager
-    def paused(self) -> Iterator[None]:
-        """Leaves a block out of the stepping's time."""
-        before = self.now()
-        yield
-        self._started += self.now() - before
-
-    def move_to_setup(self, seconds: float) -> None:
-        """Charges some of the stepping's time to set-up instead."""
-        self._started += seconds
-        self.setup += seconds
-
-    def reached(self, moment: float) -> None:
-        """Notes the time at the end of a step, and raises `Capped` when the run must stop."""
-        elapsed = self.elapsed
-        if elapsed > self._cap / 2:
-            self._halfway = self._halfway or self._latest
-        self._latest = elapsed, moment
-        if elapsed > self._cap and len(self.outputs) < 8:
+    def check(self) -> None:
+        """Raises `Capped` when the run must stop."""
+        if self.elapsed > self._cap:
             raise Capped
-
-    def projected(self, end: float) -> tuple[float, float]:
-        """The share of a capped run that is done, and its whole time at its later half's pace."""
-        assert self._halfway is not None
-        (earlier, start), (elapsed, moment) = self._halfway, self._latest
-        return moment / end, elapsed + (end - moment) * (elapsed - earlier) / (moment - start)
