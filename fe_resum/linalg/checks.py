@@ -4,7 +4,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from fe_resum.errors import StepFailure
-from fe_resum.linalg.choice import Method
+from fe_resum.linalg.candidates import Method
 from fe_resum.linalg.ldu.solver import DirectSolver
 from fe_resum.linalg.matrix import Matrix
 from fe_resum.parallel import greatest, on_any_rank

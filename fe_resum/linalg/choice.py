@@ -1,104 +1,168 @@
-"""The methods worth trying for a matrix, from its traits, its size and the number of ranks."""
+"""Ranks the methods for a matrix by what they would cost for the solves that are expected."""
 
+import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field
-from typing import Literal
+from dataclasses import replace
+from typing import Literal, NamedTuple
 
-import numpy as np
 from petsc4py import PETSc
 
-from fe_resum.linalg.ldu.solver import DirectSolver
-from fe_resum.linalg.petsc_solver import PetscOptions, PetscSolver
-from fe_resum.linalg.structure import Structure
+from fe_resum.linalg import guesses
+from fe_resum.linalg.candidates import Candidate, Direct, Iterative, Petsc
+from fe_resum.linalg.petsc_solver import PetscOptions
+from fe_resum.linalg.structure import Structure, Traits
+from fe_resum.linalg.work import Work
 
 Kind = Literal["mass", "laplace", "general"]
-type Method = DirectSolver | PetscSolver
-type Candidate = Direct | Petsc
 
+# An iteration is compared with the factors again whenever its solves have grown by this factor.
+REVIEW_GROWTH = 1.25
+# Below this many unknowns every method is quick, and ours comes first without any estimate.
+_SMALLEST_RANKED = 5_000
 _LARGEST_REDUNDANT = 40_000
-# By dimension. Factors solve faster than iterations at every size; their set-up sets the limits.
-_MOST_NODES_PER_RANK = {1: np.inf, 2: 3_000_000, 3: 100_000}
-_LARGEST_MUMPS = {1: np.inf, 2: 3_000_000, 3: 200_000}
+# The estimates are rough, and an iteration may fail. So it must promise to win by this factor.
+_ITERATION_HANDICAP = 1.3
 # Half of a multiplier's neighbours nearly always give it a pivot, and with less fill than all.
 _PATIENCES = (0.5, 1.0)
 _TIGHT: PetscOptions = {"ksp_rtol": 1e-13, "ksp_atol": 1e-300}
 # An iteration that needs more is better replaced by the next method.
 _GRADIENTS: PetscOptions = {**_TIGHT, "ksp_type": "cg", "ksp_max_it": 1000}
-# Delayed pivots may double the room that MUMPS's analysis foresaw.
-_PIVOTING: PetscOptions = {
-    "pc_type": "lu",
-    "pc_factor_mat_solver_type": "mumps",
-    "mat_mumps_icntl_14": 100,
-}
+# The best first. Delayed pivots may double the room that MUMPS's analysis foresaw.
+_PACKAGES: dict[str, PetscOptions] = {"mumps": {"mat_mumps_icntl_14": 100}, "superlu_dist": {}}
+_BUILT_IN: PetscOptions = {"pc_type": "lu"}
 
 
-@dataclass(frozen=True)
-class Direct:
-    """Our own factorisation. Equal candidates share an analysis, which symmetry does not affect."""
+class Demand(NamedTuple):
+    """The expected solves with each factorisation, and factorisations with one analysis."""
 
-    components: int
-    patience: float
-    limit: float
-    symmetric: bool = field(compare=False)
+    solves: float
+    factorisations: float = 1.0
 
-    def factorised(self, structure: Structure, earlier: Method | None = None) -> Method:
-        """Refills what an equal candidate made earlier, or starts anew. May raise `TooLarge`."""
-        if not isinstance(earlier, DirectSolver):
-            earlier = DirectSolver(
-                structure.rows,
-                structure.comm,
-                components=self.components,
-                multipliers=structure.multipliers,
-                patience=self.patience,
-                limit=self.limit,
-            )
-        earlier.factorise(structure.rows.data, self.symmetric)
-        return earlier
+    def cost(self, work: Work) -> float:
+        """Of one factorisation and its solves."""
+        return work.analysis / self.factorisations + work.factorisation + self.solves * work.solve
 
 
-@dataclass(frozen=True)
-class Petsc:
-    """One of PETSc's methods."""
+class Choice:
+    """The methods for one pattern. All is collective, and gives the same on every rank.
 
-    prefix: str
-    options: PetscOptions = field(hash=False)
-    dimension: int
+    Args:
+        structure: The matrix.
+        kind: "mass" and "laplace" say how the matrix is conditioned, if it proves symmetric.
+        options: The user's, which replace the choice.
+        prefix: Of PETSc's options.
+        dimension: Of the mesh.
+        accuracy: What most solves ask for.
+        may_factorise: If not, there are only our own iterations.
 
-    def factorised(self, structure: Structure, earlier: Method | None = None) -> Method:
-        """Refills what an equal candidate made earlier, or starts anew."""
-        if not isinstance(earlier, PetscSolver):
-            return PetscSolver(structure.matrix, self.prefix, self.options, self.dimension)
-        earlier.factorise()
-        return earlier
+    Attributes:
+        is_given: Whether the user has named the method.
+    """
+
+    def __init__(
+        self,
+        structure: Structure,
+        kind: Kind,
+        options: PetscOptions | None,
+        prefix: str,
+        dimension: int,
+        accuracy: float,
+        may_factorise: bool = True,
+    ) -> None:
+        self.structure, self._kind, self._options = structure, kind, options
+        self._may_factorise = may_factorise
+        self._prefix, self._dimension, self._accuracy = prefix, dimension, accuracy
+        self._size = structure.rows.shape[1]
+        self._known: dict[Candidate, Work] = {}
+        self._cheapest_factor = 0.0
+
+    def look(self) -> None:
+        """Takes note of the matrix's present values."""
+        self.is_given = bool(self._options) or _has_command_line_method(self._prefix)
+        self._traits = None if self.is_given else self.structure.traits()
+
+    def note(self, candidate: Candidate, work: Work) -> None:
+        """Replaces a guess by the counts of a method that has been made, and so analysed."""
+        self._known[candidate] = replace(work, analysis=0.0)
+
+    def ranked(self, demand: Demand, current: Candidate | None = None) -> list[Candidate]:
+        """The methods to try, the cheapest first. The current one is ready, and only solves."""
+        if (traits := self._traits) is None:
+            given = Petsc(self._prefix, _TIGHT | (self._options or {}), self._dimension)
+            return [given] if self._may_factorise else []
+        patiences = _PATIENCES[:1] if traits.full_diagonal else _PATIENCES
+        own = [Direct(traits.components, patience, traits.symmetric) for patience in patiences]
+        packages = list(self._packages(traits))
+        if self._size < _SMALLEST_RANKED and self._may_factorise:
+            return [*own, *packages]
+
+        def cost(candidate: Candidate, guess: Work) -> float:
+            work = self._known.get(candidate, guess)
+            return demand.cost(Work(0, 0, work.solve) if candidate == current else work)
+
+        shape = guesses.Shape.of(self.structure, self._dimension)
+        costs: dict[Candidate, float] = {}
+        for group, guess in (
+            (own, guesses.own_factor(shape, traits)),
+            (packages, guesses.package(shape, self._is_definite(traits), _package() is not None)),
+        ):
+            # The later ones of a group are only for when the first fails.
+            if group:
+                known = next((other for other in group if other in self._known), group[0])
+                costs |= dict.fromkeys(group, cost(known, guess))
+        costs = costs if self._may_factorise else {}
+        # No solve by iteration may cost more than a factor, and none follows one that pivots.
+        self._cheapest_factor = budget = min(costs.values(), default=math.inf)
+        last_resort = costs[packages[0]] if costs and _package() else math.inf
+        for candidate, guess in self._iterations(traits, shape, budget / _ITERATION_HANDICAP):
+            if (price := _ITERATION_HANDICAP * cost(candidate, guess)) < last_resort:
+                costs[candidate] = price
+        return sorted(costs, key=costs.__getitem__)
+
+    def factor_in_iterations(self, demand: Demand) -> float:
+        """How many times dearer the cheapest factor is than an iteration that has worked; or 0."""
+        worked = [demand.cost(work) for c, work in self._known.items() if isinstance(c, Iterative)]
+        return self._cheapest_factor / min(worked, default=math.inf)
+
+    def _is_definite(self, traits: Traits) -> bool:
+        return self._kind != "general" and traits.full_diagonal and traits.symmetric
+
+    def _packages(self, traits: Traits) -> Iterator[Petsc]:
+        """PETSc's factorisations, which pivot unless its build has no package that does."""
+        methods, ranks = [_BUILT_IN] if traits.full_diagonal else [], self.structure.comm.size
+        if (package := _package()) is not None:
+            pivoting = {"pc_type": "lu", "pc_factor_mat_solver_type": package} | _PACKAGES[package]
+            halves = package == "mumps" and self._is_definite(traits)
+            methods = [pivoting | {"pc_type": "cholesky"}, pivoting] if halves else [pivoting]
+        for method in methods:
+            if ranks > 1 and self._size <= (_LARGEST_REDUNDANT if package else math.inf):
+                inner = {f"redundant_{key}": value for key, value in method.items()}
+                method = {"pc_type": "redundant", **inner}
+            yield Petsc(self._prefix, {"ksp_type": "preonly", **method}, self._dimension)
+
+    def _iterations(
+        self, traits: Traits, shape: guesses.Shape, budget: float
+    ) -> Iterator[tuple[Candidate, Work]]:
+        fields = len(self.structure.hints)
+        if self._kind == "mass" and self._is_definite(traits) and fields <= 1:
+            # Cut into ranks' blocks, incomplete factors no longer pay.
+            for name in ["icc", "jacobi"] if shape.ranks == 1 else ["jacobi"]:
+                method = Petsc(self._prefix, {**_GRADIENTS, "pc_type": name}, self._dimension)
+                yield method, guesses.mass_iteration(shape)
+        elif fields or self._kind != "general":  # or its fields' units could not be told apart
+            for by_multigrid in (True, False):
+                guess = guesses.iteration(shape, traits, by_multigrid, self._accuracy)
+                yield Iterative(by_multigrid, budget), guess
 
 
-def candidates(
-    structure: Structure, kind: Kind, options: PetscOptions | None, prefix: str, dimension: int
-) -> Iterator[Candidate]:
-    """Methods to try for the present values, the fastest first. Collective."""
-    if options or _has_command_line_method(prefix):
-        yield Petsc(prefix, _TIGHT | (options or {}), dimension)
-        return
-    traits = structure.traits()
-    definite = kind != "general" and traits.full_diagonal and traits.symmetric
-    ranks, size = structure.comm.size, structure.rows.shape[1]
-    limit = _MOST_NODES_PER_RANK[dimension] if definite and not traits.cellwise else np.inf
-    # A limit that cannot bind must not tell two candidates apart.
-    limit = limit if size // traits.components > limit else np.inf
-    for patience in _PATIENCES[:1] if traits.full_diagonal else _PATIENCES:
-        yield Direct(traits.components, patience, limit, traits.symmetric)
+def why_unsolvable() -> str:
+    """What is wrong with a matrix that no method takes."""
+    lacking = ", or needs the pivoting that a PETSc without MUMPS or SuperLU_DIST lacks"
+    return "is singular" + ("" if _package() else lacking)
 
-    if definite and size > _LARGEST_REDUNDANT and kind == "mass":
-        # Cut into ranks' blocks, incomplete factors no longer pay.
-        for preconditioner in ["icc", "jacobi"] if ranks == 1 else ["jacobi"]:
-            yield Petsc(prefix, {**_GRADIENTS, "pc_type": preconditioner}, dimension)
-    elif definite and size > _LARGEST_MUMPS[dimension]:
-        yield Petsc(prefix, {**_GRADIENTS, "pc_type": "gamg"}, dimension)
 
-    for method in [_PIVOTING | {"pc_type": "cholesky"}, _PIVOTING] if definite else [_PIVOTING]:
-        if ranks > 1 and size <= _LARGEST_REDUNDANT:
-            method = {"pc_type": "redundant", **{f"redundant_{k}": v for k, v in method.items()}}
-        yield Petsc(prefix, {"ksp_type": "preonly", **method}, dimension)
+def _package() -> str | None:
+    return next((name for name in _PACKAGES if PETSc.Sys.hasExternalPackage(name)), None)
 
 
 def _has_command_line_method(prefix: str) -> bool:

@@ -49,6 +49,8 @@ class CommonPattern:
 
     def positions(self, part: scipy.sparse.csr_array) -> np.ndarray | None:
         """Where a matrix's stored entries are among the values; None if any is not."""
+        if all(map(np.array_equal, *((m.indptr, m.indices) for m in (self.rows, part)))):
+            return np.arange(part.nnz)
         own, keys = (self._row_numbers(m) * m.shape[1] + m.indices for m in (self.rows, part))
         positions = np.searchsorted(own, keys).clip(max=len(own) - 1)
         return positions if (own[positions] == keys).all() else None

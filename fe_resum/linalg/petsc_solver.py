@@ -16,7 +16,6 @@ type PetscOptions = dict[str, str | float | None]
 # The squares in a norm of larger data overflow, which is no fault of the method.
 _LARGEST_DATUM = 1e140
 _FACTORISATIONS = ("lu", "cholesky")
-_MULTIGRID = ("gamg", "hypre", "mg", "ml")
 _REASONS = {
     code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.startswith("DIV")
 }
@@ -32,7 +31,7 @@ class PetscSolver:
         self.ksp = ksp = PETSc.KSP().create(matrix.comm)
         ksp.setOperators(matrix.petsc)
         ksp.setOptionsPrefix(prefix)
-        with self._options_in_database():
+        with options_in_database(self._prefix, self._options):
             ksp.setFromOptions()
         self.factorise()
 
@@ -40,7 +39,7 @@ class PetscSolver:
         """Follows the matrix's values. PETSc sees that the pattern is the same. Collective."""
         # Otherwise the work is put off until the next solve.
         self.ksp.setOperators(self._matrix.petsc)
-        with self._options_in_database():
+        with options_in_database(self._prefix, self._options):
             self.ksp.setUp()
             # Block preconditioners read their parts' options only now.
             self.ksp.getPC().setUpOnBlocks()
@@ -58,12 +57,12 @@ class PetscSolver:
             if package in ("mumps", "petsc"):  # not all of the others can tell
                 stored = preconditioner.getFactorMatrix().getInfo(PETSc.Mat.InfoType.LOCAL)
                 entries = stored["nz_used"] * (2 if name == "cholesky" else 1)
-            work = costs.of_package(size, given, entries, package != "petsc", ranks)
+            work = costs.of_package(
+                size, given, entries, package != "petsc", ranks, name == "cholesky"
+            )
         else:
             iterations = self.ksp.getIterationNumber()
-            work = costs.of_iteration(
-                size, given, name in _MULTIGRID, iterations, self._dimension, ranks
-            )
+            work = costs.of_iteration(size, given, name, iterations, self._dimension, ranks)
         return costs.slowest(work, self._comm)
 
     def has_broken_down(self) -> bool:
@@ -90,14 +89,16 @@ class PetscSolver:
             self._solution.set(np.nan)
         return self._solution.array
 
-    @contextmanager
-    def _options_in_database(self) -> Iterator[None]:
-        database = PETSc.Options(self._prefix)
-        added = [key for key in self._options if not database.hasName(key)]
+
+@contextmanager
+def options_in_database(prefix: str, options: PetscOptions) -> Iterator[None]:
+    """Lends PETSc's database the options that it does not have."""
+    database = PETSc.Options(prefix)
+    added = [key for key in options if not database.hasName(key)]
+    for key in added:
+        database[key] = options[key]
+    try:
+        yield
+    finally:
         for key in added:
-            database[key] = self._options[key]
-        try:
-            yield
-        finally:
-            for key in added:
-                del database[key]
+            del database[key]

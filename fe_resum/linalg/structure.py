@@ -1,14 +1,15 @@
-"""What a solver can exploit in a matrix: symmetry, alike components, small blocks."""
+"""What a solver can exploit in a matrix: symmetry, alike components, a thin body."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 from mpi4py import MPI
 
 import numpy as np
 import scipy.sparse
-from scipy.sparse.csgraph import connected_components
+from scipy.sparse.csgraph import breadth_first_order, connected_components
 
-from fe_resum.linalg.ldu.ordering import LARGEST_CELL_BLOCK
+from fe_resum.linalg.hints import RowHints
 from fe_resum.linalg.matrix import Matrix
 from fe_resum.numerics import rounding
 from fe_resum.parallel import greatest, on_any_rank
@@ -23,13 +24,11 @@ class Traits:
 
     Attributes:
         symmetric: Up to rounding.
-        cellwise: Whether it falls apart into small blocks.
         full_diagonal: Whether it has no zero there.
         components: How many interleaved components the same matrix acts on.
     """
 
     symmetric: bool
-    cellwise: bool
     full_diagonal: bool
     components: int
 
@@ -40,13 +39,17 @@ class Structure:
     Args:
         matrix: For products. Making the structure is collective.
         rows: This rank's rows. Whoever refills the matrix replaces their data too.
+        hints: Which rows make a field.
 
     Attributes:
+        inertia: The part of the diagonal that comes from time derivatives, if that is known.
         multipliers: Marks the rows to be treated as if their diagonal entry were zero.
         most_entries: Of any rank.
     """
 
-    def __init__(self, matrix: Matrix, rows: scipy.sparse.csr_array) -> None:
+    def __init__(self, matrix: Matrix, rows: scipy.sparse.csr_array, hints: RowHints = ()) -> None:
+        self.hints = hints
+        self.inertia: np.ndarray | None = None
         self.matrix, self.rows, self.comm = matrix, rows, matrix.comm
         self._first, self._end = matrix.petsc.getOwnershipRange()
         size = self._end - self._first
@@ -60,37 +63,56 @@ class Structure:
 
     def traits(self) -> Traits:
         """Collective."""
-        matrix, rows, probe = self.matrix, self.rows, self._probe
-        # Only a singular matrix has an empty row, so what `reduceat` makes of one does not matter.
-        starts = np.minimum(rows.indptr[:-1], rows.nnz - 1)
-        sums = np.add.reduceat(np.abs(rows.data), starts) if rows.nnz else np.zeros(len(probe))
+        matrix, probe, sums = self.matrix, self._probe, self.row_sizes()
         transposed = matrix.transposed_product(probe)
         uneven = (np.abs(matrix @ probe - transposed) > rounding.SOLVE * sums).any()
-        one_way, large = (False, True) if uneven else self._connections()
+        one_way = not uneven and self._acts_one_way()
         hollow = not matrix.petsc.getDiagonal(self._diagonal).array.all()
-        flags = np.array([uneven or one_way, large, hollow, *map(self._couples, self._counts)])
+        flags = np.array([uneven or one_way, hollow, *map(self._couples, self._counts)])
         if self.comm.size > 1:
             self.comm.Allreduce(MPI.IN_PLACE, flags, MPI.LOR)
-        symmetric, cellwise, full_diagonal, *apart = (~flags).tolist()
+        symmetric, full_diagonal, *apart = (~flags).tolist()
         counts = (count for count, is_apart in zip(self._counts, apart, strict=True) if is_apart)
         components = next((count for count in counts if self._are_alike(count, sums)), 1)
-        return Traits(symmetric, symmetric and cellwise, full_diagonal, components)
+        return Traits(symmetric, full_diagonal, components)
 
-    def _connections(self) -> tuple[bool, bool]:
-        """Whether some unknowns act on others one way only, and whether many are connected."""
+    def row_sizes(self) -> np.ndarray:
+        """The sum of each row's absolute values."""
+        rows = self.rows
+        # Only a singular matrix has an empty row, so what `reduceat` makes of one does not matter.
+        starts = np.minimum(rows.indptr[:-1], rows.nnz - 1)
+        return np.add.reduceat(np.abs(rows.data), starts) if rows.nnz else np.zeros(rows.shape[0])
+
+    @cached_property
+    def mean_level(self) -> float:
+        """The unknowns at one distance from a far end of a rank's graph, at most. Collective."""
+        graph, level = self._own_block(self.rows), 1.0
+        if graph.nnz:
+            end = breadth_first_order(graph, np.diff(graph.indptr).argmax(), False)[0][-1]
+            reached, parents = breadth_first_order(graph, end, False)
+            node, depth = reached[-1], 1
+            while node != end:
+                node, depth = parents[node], depth + 1
+            level = len(reached) / depth
+        return greatest(self.comm, np.array(level))
+
+    def _own_block(self, rows: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
+        return rows if self.comm.size == 1 else rows[:, self._first : self._end]
+
+    def _acts_one_way(self) -> bool:
+        """Whether some unknowns act on others that do not act on them."""
         nonzero = self.rows.data != 0
         if self._nonzero is None or not np.array_equal(nonzero, self._nonzero):
             rows = self.rows
             if not nonzero.all():
                 rows = rows.copy()
                 rows.eliminate_zeros()
-            block = rows if self.comm.size == 1 else rows[:, self._first : self._end]
-            count, parts = connected_components(block, connection="strong")
+            block = self._own_block(rows)
+            count = connected_components(block, connection="strong", return_labels=False)
             # In unlike units, one field's hold on another can be as small as rounding error.
-            one_way = count != connected_components(block, return_labels=False)
-            large = np.bincount(parts).max(initial=0) > LARGEST_CELL_BLOCK or block.nnz < rows.nnz
-            self._nonzero, self._connected = nonzero, (bool(one_way), bool(large))
-        return self._connected
+            self._is_one_way = bool(count != connected_components(block, return_labels=False))
+            self._nonzero = nonzero
+        return self._is_one_way
 
     def _couples(self, count: int) -> bool:
         """Whether this rank has an entry between two of so many interleaved components."""

@@ -10,6 +10,8 @@ from fe_resum.linalg.common_pattern import CommonPattern
 from fe_resum.linalg.null_space import FreeConstant
 from fe_resum.linalg.refillable import RefillableSolver
 from fe_resum.linalg.solver import SolverSettings
+from fe_resum.numerics.rounding import SOLVE
+from fe_resum.systems.row_hints import row_hints
 
 
 class NewtonMatrix:
@@ -40,7 +42,9 @@ class NewtonMatrix:
         self.layout, self._constants, self._stats = layout, constants, settings.stats
         self.lags = lags
         self.pattern = pattern = CommonPattern(parts, layout.comm)
-        self.solver = RefillableSolver(pattern.rows, layout.comm, settings)
+        self.solver = RefillableSolver(
+            pattern.rows, layout.comm, settings, hints=row_hints(layout.numbering)
+        )
         self._fixed = np.flatnonzero(fixed)
         held = np.zeros(len(pattern.diagonal), bool)
         held[self._fixed] = True
@@ -49,19 +53,22 @@ class NewtonMatrix:
         self.free = ~held
         self._kept, self._ones = pattern.entries_among(self.free), pattern.diagonal[held]
 
-    def factorise(self, values: np.ndarray) -> None:
-        """Takes values before boundary conditions. May raise `UnsolvableMatrix`."""
+    def factorise(self, values: np.ndarray, inertia: np.ndarray | None = None) -> None:
+        """Takes values before boundary conditions. May raise `UnsolvableMatrix`.
+
+        `inertia` is the part of their diagonal that comes from time derivatives.
+        """
         values = np.where(self._kept, values, 0.0)
         values[self._ones] = 1
-        self.solver.factorise(values)
+        self.solver.factorise(values, inertia)
 
-    def solve(self, right_side: np.ndarray) -> np.ndarray:
+    def solve(self, right_side: np.ndarray, accuracy: float = SOLVE) -> np.ndarray:
         """The solution, in an array that the next solve overwrites. It alters the right side."""
         right_side[self._fixed] = 0
         for constant, first in self._constants:
             constant.balance(right_side[first:])
         self._stats.solves += 1
-        solution = self.solver.solve(right_side)
+        solution = self.solver.solve(right_side, accuracy)
         for constant, first in self._constants:
             constant.centre(solution[first:])
         return solution

@@ -260,13 +260,6 @@ def check_petsc_methods_are_refilled():
     with pytest.raises(UnsolvableMatrix, match="singular"):
         case.factorise(mass * (np.arange(len(mass)) != 20))
     case.solved(mass)
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setitem(choice._MOST_NODES_PER_RANK, 3, 20)
-        patch.setitem(choice._LARGEST_MUMPS, 3, 20)
-        case = Case(mass, dimension=3)
-        method = case.solved(mass / 9 + laplace)
-        assert petsc_names(method) == ("cg", "gamg")
-        assert case.solved(mass / 99 + laplace) is method
 
 
 def check_a_first_factorisation_costs_more_than_a_refill():

@@ -1,5 +1,7 @@
 """Checks of the linear solvers against dense algebra, on any number of ranks."""
 
+from contextlib import contextmanager
+
 from mpi4py import MPI
 
 import numpy as np
@@ -14,6 +16,15 @@ from fe_resum.linalg.solver import LinearSolver, SolverSettings, UnsolvableMatri
 from fe_resum.numerics.statistics import Statistics
 
 COMM = MPI.COMM_WORLD
+
+
+@contextmanager
+def iterating():
+    """Has iterations seem cheapest, however small the matrix."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(choice, "_SMALLEST_RANKED", 0)
+        patch.setattr(choice, "_ITERATION_HANDICAP", 1e-9)
+        yield
 
 
 def own_rows(size, block=1):
@@ -43,6 +54,10 @@ def solved(dense, kind="general", *, block=1, options=None, dimension=2, right_s
 
 def petsc_names(method):
     return method.ksp.getType(), method.ksp.getPC().getType()
+
+
+def multigrids(method):
+    return sum(part.block.is_multigrid for part in method.parts)
 
 
 def grid_mass(count):
@@ -102,25 +117,38 @@ def check_singular_matrices_are_refused():
             solved(dense, "laplace")
 
 
-def check_the_choice_by_size():
+def check_large_matrices_and_interfaces():
     mass = grid_mass(18)
     laplace = np.diag(mass.sum(axis=1) + 0.1) - mass
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setitem(choice._MOST_NODES_PER_RANK, 3, 50)
-        patch.setattr(choice, "_LARGEST_REDUNDANT", 50)
-        assert isinstance(solved(mass, "mass", dimension=2), DirectSolver)
-        wanted = "icc" if COMM.size == 1 else "jacobi"
-        assert petsc_names(solved(mass, "mass", dimension=3)) == ("cg", wanted)
-        assert petsc_names(solved(laplace, "laplace", dimension=3)) == ("preonly", "cholesky")
-        patch.setitem(choice._LARGEST_MUMPS, 3, 50)
-        assert petsc_names(solved(laplace, "laplace", dimension=3)) == ("cg", "gamg")
-        cellwise = solved(np.kron(np.eye(100), grid_mass(2)), "mass", block=4, dimension=3)
-        assert isinstance(cellwise, DirectSolver)
-        assert cellwise._interface is None
-        if COMM.size > 1:
+    cellwise = solved(np.kron(np.eye(100), grid_mass(2)), "mass", block=4, dimension=3)
+    assert isinstance(cellwise, DirectSolver)
+    assert cellwise._interface is None
+    with iterating():
+        assert petsc_names(solved(mass, "mass")) == ("cg", "icc" if COMM.size == 1 else "jacobi")
+        assert multigrids(solved(laplace, "laplace")) == 1
+        assert isinstance(solved(laplace, "general"), DirectSolver)  # its fields are not known
+    if COMM.size > 1:
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(choice, "_LARGEST_REDUNDANT", 50)
             patch.setattr(direct_solver, "_MOST_INTERFACE_ENTRIES", 10)
-            assert petsc_names(solved(mass, "mass")) == ("cg", "jacobi")
+            assert petsc_names(solved(laplace, "laplace")) == ("preonly", "cholesky")
             assert petsc_names(solved(mass, "general")) == ("preonly", "lu")
+
+
+def check_a_build_without_mumps():
+    mass, swaps = grid_mass(6), np.kron(np.eye(6), [[0, 1], [2, 0]])
+    for packages in ({"superlu_dist": {}}, {}):
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(choice, "_PACKAGES", packages)
+            with pytest.raises(UnsolvableMatrix, match="singular"):
+                solved(mass - np.diag(mass.sum(axis=1)), "laplace")
+            if choice._package():
+                assert not isinstance(solved(swaps, block=2), DirectSolver)
+            else:
+                with pytest.raises(UnsolvableMatrix, match="pivoting"):
+                    solved(swaps, block=2)
+            patch.setattr(direct_solver, "_MOST_INTERFACE_ENTRIES", 10)
+            assert isinstance(solved(mass), DirectSolver) == (COMM.size == 1)
 
 
 def check_options_override_the_choice():

@@ -7,7 +7,7 @@ import scipy.sparse
 from petsc4py import PETSc
 from scipy.sparse.csgraph import connected_components
 
-LARGEST_CELL_BLOCK = 256
+_LARGEST_CELL_BLOCK = 256
 # A matrix that changes is factorised again and again, and its order is the dearest part.
 _REMEMBERED = 3
 _recent: dict[bytes, np.ndarray] = {}
@@ -26,7 +26,7 @@ def elimination_order(pattern: scipy.sparse.csr_array) -> np.ndarray:
 
 def _dissected(pattern: scipy.sparse.csr_array) -> np.ndarray:
     _, parts = connected_components(pattern, connection="strong")
-    if np.bincount(parts).max(initial=0) <= LARGEST_CELL_BLOCK:
+    if np.bincount(parts).max(initial=0) <= _LARGEST_CELL_BLOCK:
         return np.argsort(parts, kind="stable")
     indices = (a.astype(PETSc.IntType, copy=False) for a in (pattern.indptr, pattern.indices))
     graph = PETSc.Mat().createAIJ(pattern.shape, csr=(*indices, pattern.data), comm=PETSc.COMM_SELF)

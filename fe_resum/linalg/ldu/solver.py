@@ -11,7 +11,6 @@ from fe_resum import native
 from fe_resum.linalg.ldu.factor import SparseFactor
 from fe_resum.linalg.ldu.interface import Interface
 from fe_resum.linalg.work import Work, of_factor, slowest
-from fe_resum.parallel import on_any_rank
 
 # Every rank holds the whole interface, so beyond these sizes a distributed method is better.
 _MOST_CUT_ENTRIES = 500_000
@@ -19,7 +18,7 @@ _MOST_INTERFACE_ENTRIES = 10_000_000
 
 
 class TooLarge(Exception):
-    """A rank has too many unknowns, or the ranks share too many. Raised on every rank."""
+    """The ranks share too many unknowns. Raised on every rank."""
 
 
 class DirectSolver:
@@ -33,8 +32,9 @@ class DirectSolver:
         components: How many interleaved components the same matrix acts on.
         multipliers: Marks the rows that have no pivot of their own.
         patience: The share of its neighbours after which a multiplier is eliminated.
-        limit: The most unknowns that a rank may have; components that share a factor count once.
     """
+
+    is_iterative = False
 
     def __init__(
         self,
@@ -44,14 +44,11 @@ class DirectSolver:
         components: int,
         multipliers: np.ndarray,
         patience: float,
-        limit: float = np.inf,
     ) -> None:
         self._comm = comm
         self._solution = np.zeros(rows.shape[0])
         self._solution_pointer = native.pointer(self._solution)
         size = rows.shape[0] // components
-        if on_any_rank(comm, size > limit):
-            raise TooLarge
         first = sum(comm.allgather(size)[: comm.rank])
         values, rows = rows.data, _first_component(_numbered(rows, 1), components)
         multipliers = multipliers[::components]

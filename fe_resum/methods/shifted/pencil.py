@@ -14,6 +14,7 @@ from fe_resum.methods.shifted.work import Work
 from fe_resum.numerics.norm import Norm
 from fe_resum.numerics.rounding import LONG_SUM, SOLVE
 from fe_resum.parallel import on_any_rank
+from fe_resum.systems.row_hints import row_hints
 
 # A stored entry of a sparse matrix costs as much as this many entries of a vector.
 _SPARSE_ENTRY = 2.5
@@ -51,6 +52,7 @@ class LinearPencil:
         work: Is told what everything costs.
 
     Attributes:
+        hints: For the linear solver.
         masses: The diagonal entry of each free dof's highest time derivative; 1 elsewhere.
         by_energy: Whether the inner product is the form's own energy, in which the projection of
             a stable problem is stable. Otherwise it is the tolerance's.
@@ -70,6 +72,7 @@ class LinearPencil:
         self.constants, self.norm, self.settings, self.work = constants, norm, settings, work
         self.top, self.comm = max(matrices), layout.comm
         self.size = self.comm.allreduce(layout.size)
+        self.hints = row_hints(layout.numbering)
         self.masses = np.ones(layout.size)
         for order in matrices.keys() - {0}:
             chosen = (self.orders == order) & ~fixed

@@ -5,6 +5,7 @@ from time import perf_counter
 import numpy as np
 
 from fe_resum.errors import StepFailure
+from fe_resum.linalg.choice import Kind
 from fe_resum.linalg.matrix import summed
 from fe_resum.linalg.solver import LinearSolver, UnsolvableMatrix
 from fe_resum.methods.shifted.forcing import Load
@@ -34,8 +35,12 @@ class ShiftedInverse:
             held |= constant.pinned
         parts = [m.rows() * shift ** (1 - count) for count, m in pencil.matrices.items()]
         matrix = summed(parts, pencil.comm).with_identity_at(held)
+        inertia = np.zeros(len(held))
+        for count in pencil.matrices.keys() - {0}:
+            inertia += pencil.matrices[count].petsc.getDiagonal().array * shift ** (1 - count)
+        kind: Kind = "general" if pencil.has_algebraic else "laplace"
         self.solver = LinearSolver(
-            matrix, "general" if pencil.has_algebraic else "laplace", pencil.settings
+            matrix, kind, pencil.settings, hints=pencil.hints, inertia=inertia
         )
 
     def __call__(self, state: np.ndarray) -> np.ndarray:

@@ -13,6 +13,7 @@ from fe_resum.models.flow.constraint import Constraint
 from fe_resum.models.flow.split import USUAL_PASSES, Split
 from fe_resum.systems.drift import has_drifted
 from fe_resum.systems.form_system import FormSystem
+from fe_resum.systems.row_hints import row_hints
 
 # A smaller relative change of the boundary values is the error of a step, or does no harm.
 JUMP = 1e-3
@@ -29,13 +30,13 @@ class Projection(ABC):
         is_singular: Whether the saddle system was tried, and found so.
     """
 
-    is_singular = False
+    is_singular = is_iterative = False
 
     def __init__(self, system: FormSystem, constraint: Constraint) -> None:
         self._comm, self._settings = system.layout.comm, system.settings
         self._boundary, self._jacobians = system.boundary, system.jacobians
         self._velocity, self._rate = system.stand_ins
-        self._constraint = constraint
+        self._constraint, self._hints = constraint, row_hints(system.layout.numbering)
         self.pressure = np.zeros(len(constraint.is_open))
         self.unloaded = np.zeros(system.layout.size)
         self.solve_work = self.factorisation_work = 0.0
@@ -73,7 +74,7 @@ class Projection(ABC):
 class DarcyProjection(Projection):
     """Solves for rate and pressure together (Deeb et al. 2013, Eq. 28): exact to rounding.
 
-    It factorises the saddle system. If that is too large or singular, it iterates the split.
+    It solves the saddle system. If no method takes that, it iterates the split.
 
     Attributes:
         prefers_definite: Whether to iterate the split in any case.
@@ -116,21 +117,22 @@ class DarcyProjection(Projection):
     def _factorise_with(self, mass: Matrix) -> None:
         unknowns = sum(self._constraint.divergence.petsc.getSize())
         fits = unknowns <= _LARGEST_SADDLE[self._settings.dimension]
-        if fits and not self.prefers_definite:
+        if not self.prefers_definite:
             with suppress(UnsolvableMatrix):
-                self._solver: LinearSolver | Split = self._saddle_solver(mass)
+                self._solver: LinearSolver | Split = self._saddle_solver(mass, fits)
                 self.solve_work = self._solver.solve_work
                 self.factorisation_work = self._solver.factorisation_work
-                self.is_singular = False
+                self.is_singular, self.is_iterative = False, self._solver.is_iterative
                 return
-            self.is_singular = True
+            self.is_singular = fits
+        self.is_iterative = False
         self._solver = Split(self._constraint, mass, self._settings)
         self.solve_work = USUAL_PASSES * self._solver.solve_work
         # The implicit step would have to factorise the saddle system, so it never seems to pay.
         can_couple = fits and not self.is_singular
         self.factorisation_work = self._solver.factorisation_work if can_couple else np.inf
 
-    def _saddle_solver(self, mass: Matrix) -> LinearSolver:
+    def _saddle_solver(self, mass: Matrix, may_factorise: bool) -> LinearSolver:
         constraint = self._constraint
         self._pinned = ~constraint.reachable
         for constant in self.free_constants:
@@ -140,7 +142,14 @@ class DarcyProjection(Projection):
         rows = rows_of(PETSc.Mat().createNest(blocks, comm=self._comm).convert("aij"))
         fixed = np.concatenate([~constraint.free, self._pinned])
         saddle = Matrix(rows, rows.shape[0], self._comm).with_identity_at(fixed)
-        return LinearSolver(saddle, "general", self._settings)
+        return LinearSolver(
+            saddle,
+            "general",
+            self._settings,
+            hints=self._hints,
+            inertia=saddle.petsc.getDiagonal().array.copy(),
+            may_factorise=may_factorise,
+        )
 
 
 def may_need_definite_matrices(settings: SolverSettings) -> bool:

@@ -1,0 +1,1 @@
+"""GMRES with multigrid, for matrices whose factors would cost too much."""
