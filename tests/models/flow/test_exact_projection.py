@@ -49,7 +49,7 @@ def check_a_large_system_is_iterated():
         box = Box(3)
         flow = plug(box, 1 + ufl.sin(box.t), nu=box.nu / 1000)
         flow.solve(0.1)
-    assert flow.stats.factorizations == 2
+    assert flow._system.inverse._solver.method.is_iterative
     assert gap(box.u, lambda x: (1 + np.sin(0.1), 0)) < 1e-6
     assert gap(box.p, lambda x: [np.cos(0.1) * (1 - x[0])]) < 1e-5
 
