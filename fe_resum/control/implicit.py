@@ -13,12 +13,14 @@ class Pencil(Protocol):
     All methods are collective. A newer pencil of the same equations takes over its solver.
 
     Attributes:
-        solve_work: Estimated nanoseconds for a solve.
+        solve_work: Estimated nanoseconds for a loose solve.
         factorisation_work: The same for making a pencil and factorising it.
+        loose_error: The relative error of a loose solve in each field; 0 with a factor.
     """
 
     solve_work: float
     factorisation_work: float
+    loose_error: float
 
     def fastest_rate(self) -> float:
         """A rough measure of the stiffness, from the diagonals; 0 if they tell nothing."""
@@ -26,7 +28,7 @@ class Pencil(Protocol):
     def factorise(self, shift: float) -> None:
         """Prepares to solve with `M / shift + J`. May raise `UnsolvableMatrix`."""
 
-    def solve(self, residual: np.ndarray) -> np.ndarray:
+    def solve(self, residual: np.ndarray, *, loosely: bool = False) -> np.ndarray:
         """Newton's correction to subtract from the vector, as a new array."""
 
     def probe(self, vector: np.ndarray) -> np.ndarray | None:

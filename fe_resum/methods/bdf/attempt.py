@@ -149,6 +149,7 @@ class Attempts:
         vector, rate = history(time), history(time, 1)
         imposed = vector.copy()
         equations.impose(time, imposed, rate, history.shift)
-        error = pencil.solve(equations.residual(time, imposed, rate)) + (vector - imposed)
+        residual = equations.residual(time, imposed, rate)
+        error = pencil.solve(residual, loosely=True) + (vector - imposed)
         self._newton.work += self._newton.iteration_work
         return scale(equations.sizes(error), 2.0**history.order)
