@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fe_resum.numerics.rounding import EPSILON
+from fe_resum.linalg.refillable import LOOSE
+from fe_resum.numerics.rounding import EPSILON, SOLVE
 from fe_resum.parallel import on_any_rank
 from fe_resum.systems.newton_matrix import NewtonMatrix
 from fe_resum.systems.rates import fastest_rate
@@ -13,6 +14,8 @@ from fe_resum.systems.rates import fastest_rate
 _PROBE_SIZE = 1e-7
 # A row whose response lacks this fraction of its terms has much smaller derivatives now.
 _FALLEN = 0.5
+# What an iteration may leave of a perturbation. Growth counts from about 1e-2 in a shift.
+_PROPAGATION_ERROR = 1e-4
 
 
 class Derivatives(NamedTuple):
@@ -40,7 +43,7 @@ class FormPencil:
         self._matrix, self._derivatives = matrix, derivatives
         self._layout, self._pattern = matrix.layout, matrix.pattern
         self._rows = len(matrix.pattern.diagonal)
-        self.solve_work = self.factorisation_work = 0.0
+        self.solve_work = self.factorisation_work = self.loose_error = 0.0
 
     def fastest_rate(self) -> float:
         diagonals = self.diagonals()
@@ -63,18 +66,20 @@ class FormPencil:
         values = np.zeros(self._pattern.rows.nnz) if conserved is None else conserved / shift
         for order, part in by_order.items():
             values += part / shift**order
-        self._matrix.factorise(values)
+        diagonal = self._pattern.diagonal
+        inertia = values[diagonal] - (by_order[0][diagonal] if 0 in by_order else 0.0)
+        self._matrix.factorise(values, inertia)
         self._shift, self._values, self._magnitudes = shift, values, np.abs(values)
         # Differentiating a constraint only divides its row by the shift.
         self._row_scales = shift ** self._matrix.lags.astype(float)
-        self.solve_work = self._matrix.solver.solve_work
-        self.factorisation_work = self._matrix.solver.factorisation_work + work
+        solver = self._matrix.solver
+        self.solve_work = solver.solve_work
+        self.factorisation_work = solver.factorisation_work + work
+        self.loose_error = solver.loose_error
 
-    def solve(self, residual: np.ndarray) -> np.ndarray:
-        solution, conserved = (
-            self._matrix.solve(self._reduced(residual)),
-            self._derivatives.conserved,
-        )
+    def solve(self, residual: np.ndarray, *, loosely: bool = False) -> np.ndarray:
+        solution = self._matrix.solve(self._reduced(residual), LOOSE if loosely else SOLVE)
+        conserved = self._derivatives.conserved
         if conserved is None:
             return self._spread(solution)
         change = residual[self._rows :] + self._pattern.product(conserved, solution)
@@ -104,7 +109,7 @@ class FormPencil:
                 right_side += self._pattern.product(first_order, value)
         if velocity:
             right_side += self._pattern.product(by_order[2], velocity[0] + value / shift)
-        result = self._spread(self._matrix.solve(right_side / shift))
+        result = self._spread(self._matrix.solve(right_side / shift, _PROPAGATION_ERROR))
         if velocity:
             result[layout.size : layout.length] -= (
                 (layout.orders == 2) * value[: layout.size] / shift
@@ -115,7 +120,7 @@ class FormPencil:
         sizes = self._row_sizes(vector)
         if self._derivatives.conserved is not None:
             sizes += np.abs(vector[len(vector) - self._rows :]) / self._shift
-        return self._spread(self._matrix.solve(EPSILON * sizes * self._pattern.random_signs))
+        return self._spread(self._matrix.solve(EPSILON * sizes * self._pattern.random_signs, LOOSE))
 
     def _reduced(self, residual: np.ndarray) -> np.ndarray:
         """The right side for the matrix, as a new array."""

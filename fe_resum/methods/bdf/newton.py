@@ -67,7 +67,7 @@ class Newton:
         self.pencil: Pencil | None = None
         self.noise: np.ndarray | float = 0.0
         self.work = self.fastest_rate = 0.0
-        self._shift = self._wasted = self._noise_shift = 0.0
+        self._shift = self._wasted = self._noise_shift = self._solve_error = 0.0
         self._noise_age, self._is_hopeless = 0, False
         # By how much the rate of convergence worsens in each step.
         self._drift, self._age, self._measured_at = math.nan, 0, 0
@@ -102,7 +102,7 @@ class Newton:
         self.work += self.factorisation_work
         # A longer step lets the derivatives change more, and gives them more weight.
         self._drift *= max(shift / (self._shift or shift), 1.0) ** 2
-        self.pencil, self._shift = pencil, shift
+        self.pencil, self._shift, self._solve_error = pencil, shift, pencil.loose_error
         self._age = self._measured_at = 0
         self._wasted = 0.0
         return pencil
@@ -193,7 +193,8 @@ class Newton:
                 return False
             iterate.correction -= update
             if iteration == 1:
-                self._drift, self._measured_at = contraction / max(self._age, 1), self._age
+                ageing = max(contraction - self._solve_error, 0.0)
+                self._drift, self._measured_at = ageing / max(self._age, 1), self._age
             if _remainder(size, contraction) <= goal:
                 # A second iteration that only measured the rate is not the factor's fault.
                 if iteration > 1 or (not wary and _remainder(last, contraction) > goal):
@@ -218,15 +219,16 @@ class Newton:
     def _update(self, iterate: _Iterate, scale: ErrorScale) -> tuple[np.ndarray, float]:
         assert self.pencil is not None
         self.work += self.iteration_work
-        update = self.pencil.solve(iterate.residual)
+        update = self.pencil.solve(iterate.residual, loosely=True)
         return update, scale(self._equations.sizes(update))
 
     def _expected_contraction(self) -> float:
         """The rate of convergence, which worsens as the factor ages; NaN if it must be measured."""
         if not self._age:
-            return _FRESH_CONTRACTION
+            return max(_FRESH_CONTRACTION, self._solve_error)
         trust = min(max(self._measured_at, _SHORTEST_TRUST), _LONGEST_TRUST)
-        return self._drift * self._age if self._age <= self._measured_at + trust else math.nan
+        is_trusted = self._age <= self._measured_at + trust
+        return self._solve_error + self._drift * self._age if is_trusted else math.nan
 
 
 def _remainder(update: float, contraction: float) -> float:
