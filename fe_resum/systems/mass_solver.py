@@ -17,6 +17,7 @@ from fe_resum.numerics.rounding import SOLVE
 from fe_resum.systems.capacity import CapacityGain
 from fe_resum.systems.drift import has_drifted
 from fe_resum.systems.free_constants import FreeConstants
+from fe_resum.systems.row_hints import row_hints
 
 # A smaller relative change of the boundary values is the error of a step, or does no harm.
 _LEAST_JUMP = 1e-9
@@ -28,11 +29,13 @@ class Inverse(Protocol):
     Attributes:
         solve_work: Estimated nanoseconds for `solve`; 0 before the first factorisation.
         factorisation_work: The same for `factorise`.
+        is_iterative: Whether `solve` began with an iteration, since a factor would cost more.
         unloaded: The state as it was before its boundary values were set.
     """
 
     solve_work: float
     factorisation_work: float
+    is_iterative: bool
     unloaded: np.ndarray
 
     @property
@@ -79,9 +82,11 @@ class FormInverse:
         self._constraints = [group for group in groups if group.lag]
         self._orders, self._values = layout.orders, layout.stand_ins
         self._comm, self._fields = layout.comm, layout.rows_by_field()
+        self._hints = row_hints(layout.numbering)
         self._factorised: Matrix | None = None
         self.capacity: CapacityGain | None = None
         self.solve_work = self.factorisation_work = 0.0
+        self.is_iterative = False
         self.unloaded = np.zeros(layout.length)
 
     @property
@@ -118,7 +123,10 @@ class FormInverse:
                 self.capacity = CapacityGain(self._jacobians.constant_diagonal(1), self._comm)
             self.capacity.observe(matrix.petsc.getDiagonal().array * (self._orders == 1) * ~fixed)
         plain = not self._constraints and min(self._structure.orders.values()) > 0
-        self._solver = LinearSolver(matrix, "mass" if plain else "general", self._settings)
+        self._solver = LinearSolver(
+            matrix, "mass" if plain else "general", self._settings, hints=self._hints
+        )
+        self.is_iterative = self._solver.is_iterative
         self.solve_work = self._solver.solve_work
         self.factorisation_work = self._solver.factorisation_work
         # A weight that only switches gives the same matrix for many steps.
