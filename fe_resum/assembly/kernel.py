@@ -47,6 +47,7 @@ class PointKernel:
             blocks=len(points.rows),
             uniform=is_uniform,
             remember=remember,
+            lazy=not remember,
         )
         self._uniform = [
             (clock.row(n), program.terms(n)[0]) for n in program.given if is_uniform(n)
@@ -80,6 +81,13 @@ class PointKernel:
         """Whether any branch is chosen point by point."""
         return bool(self._switches)
 
+    @property
+    def series_bytes(self) -> int:
+        """The memory that it takes once a later term than the first is run."""
+        return (
+            self._program.blocks.itemsize * len(self._points.rows) * self._program.layout.block_size
+        )
+
     def work(self, k: float) -> float:
         """Estimated nanoseconds for term k."""
         layout, points = self._program.layout, len(self._points.weights) * LANES
@@ -95,6 +103,13 @@ class PointKernel:
 
     def run(self, k: int, result: np.ndarray | None = None, scale: float = 1.0) -> None:
         """Computes term k from the stand-ins' arrays, and adds its integrals to `result`."""
+        if k >= (program := self._program).held_terms:
+            program.hold_all_terms()
+            for kernel in self._kernels:
+                kernel.blocks, kernel.block_size = (
+                    native.pointer(program.blocks),
+                    program.blocks.shape[1],
+                )
         if self._read_clock is not self._clock.terms:
             self._read_clock = terms = self._clock.terms
             for row, memory in self._uniform:
@@ -164,7 +179,7 @@ class PointKernel:
             "output_count": len(outputs),
             "tape": tape.instructions,
             "instruction_count": tape.length,
-            "blocks": self._held(native.pointer(program.blocks)),
+            "blocks": native.pointer(program.blocks),
             "shared": self._held(native.pointer(program.shared)),
             "vectors": self._held(native.ffi.new("double *[]", vectors)),
         }

@@ -40,6 +40,7 @@ class Program:
         blocks: Blocks of points, each with its own earlier terms.
         uniform: Marks nodes that the caller supplies once for all blocks.
         remember: Nodes whose earlier terms the caller wants kept.
+        lazy: Whether the blocks hold only term 0 until `hold_all_terms`.
     """
 
     def __init__(
@@ -52,11 +53,14 @@ class Program:
         blocks: int = 1,
         uniform: Callable[[Node], bool] = lambda _: False,
         remember: Sequence[Node] = (),
+        lazy: bool = False,
     ) -> None:
         self.order = order
         self.layout = layout = Layout(graph, outputs, order, lanes, uniform, remember)
         self.given = [node for node in layout.given if node.operation != "number"]
-        self.blocks = _aligned_zeros(blocks * layout.block_size).reshape(blocks, layout.block_size)
+        self.held_terms = 1 if lazy else order + 1
+        size = layout.fixed_size + self.held_terms * layout.term_size
+        self.blocks = _aligned_zeros(blocks * size).reshape(blocks, size)
         self.shared = _aligned_zeros(layout.shared_size)
         for node in layout.given:
             if node.operation == "number":
@@ -67,6 +71,13 @@ class Program:
         self.later_tape = self._tape([n for n in layout.computed if n.varies], first=False)
         self._memory = native.pointer(self.blocks), native.pointer(self.shared)
 
+    def hold_all_terms(self) -> None:
+        """Moves the blocks to memory with room for every term."""
+        first, size = self.blocks, self.layout.block_size
+        self.blocks = _aligned_zeros(len(first) * size).reshape(len(first), size)
+        self.blocks[:, : first.shape[1]], self.held_terms = first, self.order + 1
+        self._memory = native.pointer(self.blocks), self._memory[1]
+
     def terms(self, node: Node) -> np.ndarray:
         """A node's memory, shaped (blocks, terms, entries).
 
@@ -75,7 +86,8 @@ class Program:
         """
         place = self.layout.places[node]
         memory = self.shared[np.newaxis] if place.shared else self.blocks
-        shape = len(memory), self.order + 1 if place.stride else 1, self.layout.lengths[node]
+        count = self.order + 1 if place.shared else self.held_terms
+        shape = len(memory), count if place.stride else 1, self.layout.lengths[node]
         strides = memory.strides[0], place.stride * memory.itemsize, memory.itemsize
         return np.lib.stride_tricks.as_strided(memory[:, place.offset :], shape, strides)
 
