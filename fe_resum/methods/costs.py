@@ -18,12 +18,24 @@ _E_FOLDS, _ITERATIONS, _FACTORISATIONS = 9.0, 1.5, 8
 # Its solves and factorisations over those of the mass matrix, which is symmetric and whose factor
 # soon decays to nothing.
 _DEARER_SOLVE, _DEARER_FACTORISATION = 2.5, 1.5
+# Where both iterate, its loose solves and its preconditioners in solves with the mass matrix.
+_ITERATED_SOLVE, _ITERATED_FACTORISATION = 0.7, 5.0
 # Its Python work in each step, and in deriving and loading the Jacobian.
 _IMPLICIT_STEP_OVERHEAD, _IMPLICIT_SETUP = 3e5, 2e7
 
 # A usual run of "shifted" costs this many terms of the series, for diffusion and for waves or
 # transport, and some dense algebra. Its factorisation takes the place of the mass matrix's.
 _SHIFTED_TERMS, _SHIFTED_WAVE_TERMS, _SHIFTED_OVERHEAD = 60, 1000, 4e6
+
+# Bytes on all ranks for the terms at the quadrature points. Beyond them a start at order 1, which
+# costs some tens of steps more, saves most of a run's memory.
+_LARGEST_START = 3e9
+
+
+def can_afford_series(system: FormSystem) -> bool:
+    """Whether the series' memory is worth claiming only to start the implicit steps. Collective."""
+    local = sum(kernel.series_bytes for kernel in system.kernels)
+    return system.layout.comm.allreduce(local) <= _LARGEST_START
 
 
 class Costs:
@@ -36,6 +48,11 @@ class Costs:
         self._rate_then: float | None = None
 
     @property
+    def is_iterated(self) -> bool:
+        """Whether the terms need iterations. One step then costs a tenth of an implicit run."""
+        return self._system.inverse.is_iterative
+
+    @property
     def series_step(self) -> float:
         """One step of the series."""
         system = self._system
@@ -46,11 +63,13 @@ class Costs:
     def bdf_run(self) -> float:
         """A usual run of implicit steps, however long in time."""
         inverse = self._system.inverse
-        iteration = self._term + (_DEARER_SOLVE - 1) * inverse.solve_work
+        solve, factorisation = _DEARER_SOLVE, _DEARER_FACTORISATION * inverse.factorisation_work
+        if self.is_iterated:
+            solve, factorisation = _ITERATED_SOLVE, _ITERATED_FACTORISATION * inverse.solve_work
+        iteration = self._term + (solve - 1) * inverse.solve_work
         steps = _E_FOLDS / resolving_step(self._rtol)
         stepping = steps * (_ITERATIONS * iteration + _IMPLICIT_STEP_OVERHEAD)
-        factorising = _FACTORISATIONS * _DEARER_FACTORISATION * inverse.factorisation_work
-        return stepping + factorising + _IMPLICIT_SETUP
+        return stepping + _FACTORISATIONS * factorisation + _IMPLICIT_SETUP
 
     @property
     def shifted_run(self) -> float:
@@ -70,9 +89,13 @@ class Costs:
         self._has_transport = 0 in matrices and is_mostly_skew(matrices[0])
         diagonals = {count: self._system.jacobians.constant_diagonal(count) for count in matrices}
         rate = 0.0 if self._has_transport else fastest_rate(diagonals, layout)
+        self.note_fastest_rate(rate)
+        return bool(rate)
+
+    def note_fastest_rate(self, rate: float) -> None:
+        """Guesses that length from the fastest rate on the matrices' diagonals, unless it is 0."""
         if rate:
             self.note_series_step((_WAVE_REACH if self._has_waves else _DIFFUSIVE_REACH) / rate)
-        return bool(rate)
 
     def series_over(self, span: float) -> float:
         """The series over a span of time."""
