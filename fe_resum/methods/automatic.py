@@ -108,7 +108,7 @@ class Automatic:
         if not self._system.has_series:
             self._current = self._bdf
             return self._bdf.step(time, state, goal)
-        method, tried = self._choice(time, goal), []
+        method, tried = self._choice(time, state, goal), []
         while True:
             try:
                 return self._step_with(method, time, state, goal)
@@ -124,7 +124,7 @@ class Automatic:
                 else:
                     raise
 
-    def _choice(self, time: float, goal: Goal) -> Method:
+    def _choice(self, time: float, state: np.ndarray, goal: Goal) -> Method:
         if self._since is None:
             self._since = time
         current, costs = self._current, self._costs
@@ -132,11 +132,17 @@ class Automatic:
             if self._shifted and self._rival() is self._shifted and costs.guess_series_step():
                 stiff = costs.series_over(self._horizon(time, goal)) > costs.shifted_run
                 return self._shifted if stiff else self._series
+            if self._rival() is self._bdf and not self._bdf.starts_with_series:
+                costs.note_fastest_rate(rate := self._bdf.fastest_rate(time, state))
+                if rate and costs.series_over(self._horizon(time, goal)) > costs.bdf_run:
+                    return self._bdf
             return self._series
         if current is self._series:
             return self._after_series(time, goal) or current
         tolerated = _TOLERATED_LOSS * self._usual_run(current)
         if current is self._bdf:
+            if not self._bdf.starts_with_series:  # no gain in time is worth that memory
+                return current
             tolerated = max(tolerated, _STARTING_FACTORS * self._bdf.factorisation_work)
         if self._accounts[current].loss > tolerated:
             self._accounts[current].give_way()
@@ -160,7 +166,7 @@ class Automatic:
         margin = rest / max(run, costs.bdf_run)
         held = margin > _SAFE_MARGIN and self._series.is_held_by_stability()
         self._verdicts = self._verdicts + 1 if held else 0
-        lasts = self._series_steps * costs.series_step > _LASTING * run
+        lasts = costs.is_iterated or self._series_steps * costs.series_step > _LASTING * run
         return rival if self._verdicts >= _VERDICTS or (lasts and margin > _AMPLE_MARGIN) else None
 
     def _step_with(self, method: Method, time: float, state: np.ndarray, goal: Goal) -> Segment:
@@ -173,6 +179,7 @@ class Automatic:
         self._current, self._last, costs = method, None, self._costs
         if method is self._series:
             self._system.require_rates()
+            self._bdf.starts_with_series = True
             segment = method.step(time, state, goal)
             self._series_steps += 1
             self._last = segment if self._series.chose_its_step else None

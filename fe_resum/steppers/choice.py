@@ -8,7 +8,7 @@ from fe_resum.forms.refusals import refusal
 from fe_resum.linalg.solver import UnsolvableMatrix
 from fe_resum.methods.automatic import Automatic
 from fe_resum.methods.bdf.steps import SINGULAR_REMEDY, BdfMethod
-from fe_resum.methods.costs import Costs
+from fe_resum.methods.costs import Costs, can_afford_series
 from fe_resum.methods.pinned_series import PinnedSeries
 from fe_resum.methods.series import SeriesMethod
 from fe_resum.methods.shifted.linear_parts import LinearParts, why_not_linear
@@ -39,7 +39,7 @@ def started_method(
     system.start(time, needs_rate=not is_linear)
     if settings.method == "series":
         return PinnedSeries(series, _REMEDY)
-    bdf = BdfMethod(system, equations, series, options, stats)
+    bdf = BdfMethod(system, equations, series, options, stats, can_afford_series(system))
     if not system.has_series:
         try:
             bdf.check(time, system.read_state())

@@ -56,7 +56,9 @@ class BdfMethod:
         series: SeriesMethod,
         options: StepOptions,
         stats: Statistics,
+        starts_with_series: bool = True,
     ) -> None:
+        self.starts_with_series = starts_with_series
         self._system, self._make_equations, self._series = system, equations, series
         self._options, self._stats = options, stats
         self._integrator: Integrator | None = None
@@ -103,6 +105,11 @@ class BdfMethod:
         """Raises `UnsolvableMatrix` if no implicit step can be solved for."""
         self._equations.check(time, state)
 
+    def fastest_rate(self, time: float, state: np.ndarray) -> float:
+        """That on the diagonals of the derivatives at a state; 0 if they tell nothing."""
+        vector = self._equations.vector(time, state)
+        return self._equations.pencil(time, vector, np.zeros_like(vector)).fastest_rate()
+
     def settle(self, time: float, state: np.ndarray) -> np.ndarray:
         if self._integrator is not None:
             return state
@@ -138,6 +145,8 @@ class BdfMethod:
         state = self.settle(time, state)
         if self._without_series is not None:
             return self._step_without_series(time, state, goal, self._without_series[1])
+        if not self.starts_with_series:
+            return self._step_without_series(time, state, goal, None)
         try:
             return self._starting_step(time, state, goal)
         except StepFailure as failure:
