@@ -1,4 +1,4 @@
-"""Large and long runs, each in new processes: time for a term, memory, and messages."""
+"""Large and long runs, each in new processes: whole runs, time for a term, memory, messages."""
 
 import ctypes
 import gc
@@ -10,7 +10,9 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import time
 import warnings
+from collections.abc import Callable
 from functools import partial
 from itertools import islice
 from pathlib import Path
@@ -19,7 +21,7 @@ from typing import Any
 from mpi4py import MPI
 
 import fe_resum as fr
-from benchmarks import problems, results
+from benchmarks import large_problems, problems, results
 from benchmarks.watch import Stopwatch
 
 CONJUGATE_GRADIENTS = {"ksp_type": "cg", "pc_type": "jacobi"}
@@ -42,7 +44,15 @@ RUNS: dict[str, tuple[Any, dict[str, Any], int]] = {
     "messages-darcy": (partial(problems.channel, 30), {"projection": "darcy"}, 4),
     "long": (partial(problems.lshape, 1), {"max_step": 2e-4}, 10_000),
 }
+# Whole runs with default options. They have other figures, and so a file of their own.
+WHOLE_RUNS = {
+    "whole_heat_100k": partial(large_problems.nonlinear_heat, 46),
+    "whole_heat_1M": partial(large_problems.nonlinear_heat, 100),
+    "whole_flow_30k": partial(large_problems.beltrami_flow, 10),
+    "whole_flow_300k": partial(large_problems.beltrami_flow, 23),
+}
 CASES = [
+    *(f"{name}:{ranks}" for name in WHOLE_RUNS for ranks in (1, 2)),
     *(f"{name}:{ranks}" for name in RUNS if name.endswith("500k") for ranks in (1, 2)),
     *(f"{name}:1" for name in RUNS if not name.endswith("500k") and "messages" not in name),
     *(f"{name}:2" for name in RUNS if "messages" in name),
@@ -61,7 +71,9 @@ def measure(case: str) -> None:
             subprocess.run(["cc", "-shared", "-fPIC", source, "-o", library, "-ldl"], check=True)
             command = ["env", f"LD_PRELOAD={library}", *command]
         output = subprocess.check_output(launcher + command, cwd=Path(__file__).parents[1])
-    results.store("scale", case, json.loads(output.splitlines()[-1]))
+    results.store(
+        "whole_runs" if name in WHOLE_RUNS else "scale", case, json.loads(output.splitlines()[-1])
+    )
     print(case, output.splitlines()[-1].decode(), flush=True)
 
 
@@ -97,6 +109,30 @@ def _run(name: str) -> dict[str, Any]:
     } | {key: values for key, values in (("messages", sent), ("resident", sizes)) if values}
 
 
+def _whole_run(make: Callable[[], large_problems.LargeProblem]) -> dict[str, Any]:
+    comm, idle = MPI.COMM_WORLD, _resident()
+    problem = make()
+    watch, processor = Stopwatch(), time.process_time()
+    stepper = problem.stepper()
+    stepper.solve(problem.end)
+    seconds, processor, stats = watch.elapsed, time.process_time() - processor, stepper.stats
+    peak = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return {
+        "unknowns": problem.unknowns,
+        "seconds": max(comm.allgather(seconds)),
+        "processor": max(comm.allgather(processor)),
+        "setup": stats.setup_time,
+        "solving": stats.solve_time,
+        "factorising": stats.factorization_time,
+        "residuals": stats.right_hand_side_time,
+        "steps": [[span.method, span.steps] for span in stats.methods],
+        "solves": stats.solves,
+        "factorizations": stats.factorizations,
+        "size": problem.size(),
+        "bytes": {"idle": comm.allreduce(idle), "peak": comm.allreduce(peak)},
+    }
+
+
 def _resident() -> int:
     return int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize()
 
@@ -110,6 +146,7 @@ def _messages() -> list[float]:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", fr.StiffnessWarning)
-    record = _run(sys.argv[1])
+    case = sys.argv[1]
+    record = _whole_run(WHOLE_RUNS[case]) if case in WHOLE_RUNS else _run(case)
     if MPI.COMM_WORLD.rank == 0:
         print(json.dumps(record))
