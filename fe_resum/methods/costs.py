@@ -30,12 +30,16 @@ _SHIFTED_TERMS, _SHIFTED_WAVE_TERMS, _SHIFTED_OVERHEAD = 60, 1000, 4e6
 # Bytes on all ranks for the terms at the quadrature points. Beyond them a start at order 1, which
 # costs some tens of steps more, saves most of a run's memory.
 _LARGEST_START = 3e9
+# So it does from this many bytes on, if each unknown has more than the implicit step needs.
+# Linear tetrahedra have that many points, and their series costs half of a run's time too.
+_LARGE_START, _IMPLICIT_BYTES = 5e8, 1e4
 
 
 def can_afford_series(system: FormSystem) -> bool:
     """Whether the series' memory is worth claiming only to start the implicit steps. Collective."""
     local = sum(kernel.series_bytes for kernel in system.kernels)
-    return system.layout.comm.allreduce(local) <= _LARGEST_START
+    fair = max(_LARGE_START, _IMPLICIT_BYTES * system.layout.numbering.total)
+    return system.layout.comm.allreduce(local) <= min(fair, _LARGEST_START)
 
 
 class Costs:
