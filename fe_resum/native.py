@@ -1,5 +1,6 @@
 """Compiles the package's C kernels on first use and caches them on disk."""
 
+import fcntl
 import functools
 import hashlib
 import os
@@ -8,6 +9,9 @@ import re
 import shlex
 import subprocess
 import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 import cffi
@@ -17,6 +21,8 @@ from fe_resum.errors import Error
 
 _PACKAGE = Path(__file__).parent
 _FLAGS = ["-O3", "-fno-math-errno", "-fopenmp-simd", "-fPIC", "-shared"]
+# In seconds. A compilation takes a few; a process that holds the lock much longer has been stopped.
+_LONGEST_WAIT, _POLLING_INTERVAL = 60.0, 0.05
 _C_TYPES = {
     np.dtype("float64"): "double[]",
     np.dtype("int32"): "int32_t[]",
@@ -50,11 +56,28 @@ def load(*sources: str) -> Library:
         for suffix in (".h", ".c"):
             digest.update((_PACKAGE / (source + suffix)).read_bytes())
     library = _cache_folder() / f"{Path(sources[0]).name}-{digest.hexdigest()[:20]}.so"
-    try:
+    with suppress(OSError):
         return ffi.dlopen(str(library))
-    except OSError:
+    with _turn_to_compile(library):
+        with suppress(OSError):
+            return ffi.dlopen(str(library))
         _compile(sources, library)
-        return ffi.dlopen(str(library))
+    return ffi.dlopen(str(library))
+
+
+@contextmanager
+def _turn_to_compile(library: Path) -> Iterator[None]:
+    """Waits while another process builds a library. The lock only saves work, so it may fail."""
+    deadline = time.monotonic() + _LONGEST_WAIT
+    with ExitStack() as held:
+        with suppress(OSError):  # some cluster file systems have no locks
+            lock = held.enter_context(library.with_suffix(".lock").open("a"))
+            while time.monotonic() < deadline:
+                with suppress(BlockingIOError):
+                    fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                    break
+                time.sleep(_POLLING_INTERVAL)
+        yield
 
 
 @functools.cache
@@ -90,7 +113,7 @@ def _cache_folder() -> Path:
 
 def _compile(sources: tuple[str, ...], library: Path) -> None:
     files = [str(_PACKAGE / f"{source}.c") for source in sources]
-    # Ranks that start together each build a copy; the rename is atomic, so none waits on a lock.
+    # The rename is atomic, so no process sees half a library.
     with tempfile.TemporaryDirectory(dir=library.parent) as scratch:
         built = Path(scratch) / library.name
         for tuning in (["-march=native"], []):
