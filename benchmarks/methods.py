@@ -13,6 +13,7 @@ from benchmarks import loops, petsc_ts, usual
 from benchmarks.problems import Problem
 from benchmarks.ratios import Run
 from benchmarks.watch import Capped, Stopwatch
+from fe_resum.linalg.ldu.ordering import forget_orders
 from fe_resum.numerics.statistics import Statistics
 
 OURS, LOOP, SNES = "fe_resum", "BDF2 loop", "TS + SNES"
@@ -62,6 +63,7 @@ def timed(
     problem: Problem, method: str, setting: float, cap: float = math.inf
 ) -> tuple[Run, list[np.ndarray]]:
     """One run in CPU time: its record but for the error, and its outputs if it has finished."""
+    forget_orders()  # or only a case's first run would pay for them
     watch = Stopwatch(cap, time.process_time)
     try:
         with np.errstate(over="ignore", invalid="ignore"):

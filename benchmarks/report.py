@@ -95,6 +95,16 @@ def sizes() -> Rows:
         ]
 
 
+def whole_runs() -> Rows:
+    yield ["Run", "Unknowns", "Ranks", "Ran", "Solves", "Seconds", "Peak, GB"]
+    runs = results.load("whole_runs")
+    for key in sorted(runs, key=lambda k: (k.split("_")[1], runs[k]["unknowns"], k)):
+        run = runs[key]
+        ran = ", ".join(dict.fromkeys(method for method, _ in run["steps"]))
+        costs = map(figure, (run["seconds"], run["bytes"]["peak"] / 1e9))
+        yield [key.split("_")[1], f"{run['unknowns']:,}", key[-1], ran, run["solves"], *costs]
+
+
 def speedups() -> Rows:
     yield ["Run", "Term on 1 rank, ms", "On 2 ranks, ms", "Speed-up"]
     runs = results.load("scale")
@@ -137,7 +147,7 @@ def machine() -> Rows:
 
 TABLES = (comparison.headline, comparison.tuned, comparison.usual, comparison.steps)
 TABLES += (comparison.times, machine, choice, compilation, odes, shares, orders)
-TABLES += (sizes, speedups, messages, long_run, model)
+TABLES += (whole_runs, sizes, speedups, messages, long_run, model)
 
 
 def _filled(match: re.Match) -> str:

@@ -82,7 +82,7 @@ def _run(name: str) -> dict[str, Any]:
     comm, idle = MPI.COMM_WORLD, _resident()
     problem = make()
     meshed = _resident()
-    stepper = problem.stepper(order=16, rtol=1e-8, **options)
+    stepper = problem.stepper(method="series", order=16, rtol=1e-8, **options)
     steps = stepper.steps(1e3)
     next(steps)
     before, sent, sizes = vars(stepper.stats).copy(), _messages(), []
@@ -95,7 +95,8 @@ def _run(name: str) -> dict[str, Any]:
             gc.collect()
             sizes.append(_resident())
     sent = [now - then for now, then in zip(_messages(), sent, strict=True)]
-    spent = {key: now - before[key] for key, now in vars(stepper.stats).items()}
+    counters = "steps", "solves", "solve_time", "step_time"
+    spent = {key: getattr(stepper.stats, key) - before[key] for key in counters}
     peak = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     memory = {"idle": idle, "meshed": meshed, "stepping": _resident(), "peak": peak}
     return {

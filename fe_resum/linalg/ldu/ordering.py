@@ -24,6 +24,11 @@ def elimination_order(pattern: scipy.sparse.csr_array) -> np.ndarray:
     return _recent[key]
 
 
+def forget_orders() -> None:
+    """Has every order found anew, as in a new process."""
+    _recent.clear()
+
+
 def _dissected(pattern: scipy.sparse.csr_array) -> np.ndarray:
     _, parts = connected_components(pattern, connection="strong")
     if np.bincount(parts).max(initial=0) <= _LARGEST_CELL_BLOCK:
