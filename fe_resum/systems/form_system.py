@@ -12,7 +12,7 @@ from fe_resum.assembly.quadrature import check_covered
 from fe_resum.assembly.residual import Equations, Jacobians
 from fe_resum.assembly.state_layout import StateLayout
 from fe_resum.assembly.time_table import Clock
-from fe_resum.assembly.tolerance import FieldTolerance, dof_weights
+from fe_resum.assembly.tolerance import dof_weights
 from fe_resum.control.expansion import Point
 from fe_resum.control.method import Solution
 from fe_resum.control.system import System
@@ -31,9 +31,9 @@ from fe_resum.numerics.norm import Norm, Tolerance
 from fe_resum.parallel import on_any_rank
 from fe_resum.systems.mass_check import check_plainly
 from fe_resum.systems.mass_solver import FormInverse, Inverse
-from fe_resum.systems.noise import RoundingNoise, Shake
-from fe_resum.systems.onset import Onset
+from fe_resum.systems.noise import Shake
 from fe_resum.systems.problem import Problem
+from fe_resum.systems.tolerance import FormTolerance
 
 # What a mass solve costs, as a guess before there is a factor.
 _SOLVE_IN_PRODUCTS = 3.0
@@ -51,6 +51,7 @@ class FormSystem(System):
         meshes: Those that the form or its unknown lies on.
         is_nonlinear: Whether more than constant matrices act on the unknown.
         kernels: All that evaluate something at points.
+        has_noise, above_noise, expect: Those of its `FormTolerance`.
         followers: Are told of each change by the user.
         revision: Rises whenever the problem changes, by the user's hand or at a switch.
     """
@@ -102,12 +103,9 @@ class FormSystem(System):
             structure, layout, self.groups, self.jacobians, boundary, clock, settings
         )
         self.norm = self._norm()
-        self._tolerance = FieldTolerance(self.norm, options)
-        # A field alone has no greater terms than its own to be the rounding error of.
-        has_noise = options.atol is None and len(layout.fields) > 1
-        self._noise = RoundingNoise(self._response, layout, self.norm) if has_noise else None
-        self._onset: Onset | None = None
-        self._onset_rtol = options.rtol if options.atol is None else 0.0
+        self._tolerance = tolerance = FormTolerance(layout, self.norm, options, self._response)
+        self.has_noise, self.above_noise = tolerance.has_noise, tolerance.above_noise
+        self.expect = tolerance.expect
         self._residual = np.empty(layout.size)
         self._is_factorised = self._has_switched = False
         # The state whose rate the stand-ins and the kernels' first terms hold.
@@ -125,11 +123,6 @@ class FormSystem(System):
         return any(kernel.has_switches for kernel in self.kernels)
 
     @property
-    def has_noise(self) -> bool:
-        """Whether the tolerance allows for fields that are the rounding error of others."""
-        return self._noise is not None
-
-    @property
     def features(self) -> list[Feature]:  # type: ignore[override]
         return [*self.clock.features, *(f for kernel in self.kernels for f in kernel.features)]
 
@@ -141,7 +134,7 @@ class FormSystem(System):
     def start(self, time: float, *, needs_rate: bool = True) -> None:
         """Finds whether there is a series. The mass is factorised now if rates will be needed."""
         self.clock.close(time)
-        self.autonomous = self._tolerance.autonomous = not self.clock.depends_on_time
+        self.autonomous = self._tolerance.fields.autonomous = not self.clock.depends_on_time
         self._load(time, self.read_state())
         self._needs_rate = needs_rate or self._is_constrained
         self._look_for_series()
@@ -173,11 +166,8 @@ class FormSystem(System):
     def update(self, changes: Changes, time: float) -> None:
         """Takes up what the user has changed."""
         self.revision += 1
-        self._evaluated = self._onset = None
-        if changes.affect(self.layout.outputs):
-            self._tolerance.forget()
-        if self._noise:
-            self._noise.forget()
+        self._evaluated = None
+        self._tolerance.forget(sizes=changes.affect(self.layout.outputs))
         self.clock.update()
         self.boundary.update(changes)
         self.jacobians.update(changes)
@@ -191,24 +181,8 @@ class FormSystem(System):
             except UnsupportedFormError as error:
                 raise StepFailure(f"The data have changed. {error}", time) from None
 
-    def expect(self, state: np.ndarray) -> None:
-        """Lets the first steps from a field that is zero err relative to this state, just ahead."""
-        self._tolerance.expected = np.nan_to_num(self.norm(state), posinf=0.0)
-
     def tolerance(self, state: np.ndarray) -> Tolerance:
-        tolerance = self._tolerance(state)
-        if not self._noise:
-            return tolerance
-        noise = self._noise.after_series(state, self._tolerance.peaks)
-        return self._tolerance.above(noise, tolerance.rtol)
-
-    def above_noise(
-        self, tolerance: Tolerance, time: float, state: np.ndarray, duration: float
-    ) -> tuple[Tolerance, np.ndarray]:
-        """See `NoisySystem`."""
-        assert self._noise
-        noise = self._noise.in_series(time, state, duration)
-        return self._tolerance.above(noise, tolerance.rtol), noise
+        return self._tolerance(state)
 
     def error_share(self, rtol: float) -> float:
         capacity = self.inverse.capacity if isinstance(self.inverse, FormInverse) else None
@@ -219,10 +193,7 @@ class FormSystem(System):
             self.update(Changes(frozenset(changed)), time)
         switched = self._has_switched = self.clock.enter(time)
         self.revision += switched
-        if self._noise:
-            if switched:
-                self._noise.forget()
-            self._noise.enter(time)
+        self._tolerance.enter(time, switched=switched)
         return switched or bool(changed)
 
     def is_alike_until(self, time: float) -> bool:
@@ -233,14 +204,8 @@ class FormSystem(System):
 
     def look_ahead(self, time: float, state: np.ndarray, end: float) -> None:
         self.unknowns.data.check(time, end)
-        if self.autonomous or not (
-            self.features and self._onset_rtol and self._needs_rate and self.has_series
-        ):
-            return
-        if self._onset is None and (self.norm(state) == 0).any():
-            span, rtol = end - time, self._onset_rtol
-            self._onset = Onset(self, self._passing_rate, self.norm, time, state, span, rtol)
-        self._tolerance.to_come = self._onset.sizes_to_come(time) if self._onset else 0.0
+        if not self.autonomous and self._needs_rate and self.has_series:
+            self._tolerance.look_ahead(self, self._passing_rate, time, state, end)
 
     def written_until(self, end: float) -> float:
         return self.unknowns.data.next_switch(end)

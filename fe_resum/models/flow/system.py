@@ -97,14 +97,15 @@ class FlowSystem(FormSystem):
     @property
     def speed_to_come(self) -> float:
         """That which data are about to give a fluid at rest."""
-        return float(np.max(self._tolerance.to_come))
+        return float(np.max(self._tolerance.fields.to_come))
 
     def tolerance(self, state: np.ndarray) -> Tolerance:
         return self.tolerance_under(self.inverse.pressure, state)
 
     def tolerance_under(self, pressure: np.ndarray, state: np.ndarray) -> Tolerance:
         """At rest under a force the velocity is all rounding; the pressure gives its scale."""
-        return self._tolerance(state, float(np.sqrt(greatest(self._comm, np.abs(pressure)))))
+        speed = float(np.sqrt(greatest(self._comm, np.abs(pressure))))
+        return self._tolerance.fields(state, speed)
 
 
 def _periods(conditions: SortedConditions) -> list[tuple[float, ...]]:
