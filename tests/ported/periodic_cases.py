@@ -3,6 +3,8 @@
 import sys
 from functools import partial
 
+from mpi4py import MPI  # noqa: F401 (before DOLFINx)
+
 import basix.ufl
 import numpy as np
 import ufl

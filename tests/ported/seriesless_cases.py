@@ -3,6 +3,8 @@
 import sys
 from functools import partial
 
+from mpi4py import MPI  # noqa: F401 (before DOLFINx)
+
 import numpy as np
 import ufl
 from dolfinx import fem, mesh

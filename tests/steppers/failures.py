@@ -143,7 +143,7 @@ def refusals():
     heat = Heat(comm=WORLD)
     heat.source.x.array[:] = 0 if LAST else 1
     heat.source.x.scatter_forward()
-    for form in (heat.source * fr.Dt(heat.u), heat.u, fr.Dt(heat.u) + ufl.bessel_J(0, heat.u)):
+    for form in (heat.source * fr.Dt(heat.u), heat.u, fr.Dt(heat.u) + ufl.bessel_I(0, heat.u)):
         with pytest.raises(fr.UnsupportedFormError):
             fr.Stepper(form * heat.v * ufl.dx, heat.u, heat.t)
     domain = mesh.create_unit_square(WORLD, 4, 4, ghost_mode=mesh.GhostMode.none)
