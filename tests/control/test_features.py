@@ -46,7 +46,7 @@ def test_a_pulse_in_time(name, method):
 
 @each_pulse
 @pytest.mark.filterwarnings("ignore:overflow")
-@pytest.mark.parametrize("summation", ["taylor", "pade"])
+@pytest.mark.parametrize("summation", [pytest.param("taylor", marks=pytest.mark.slow), "pade"])
 @pytest.mark.parametrize("width", [0.1, 1e-4])
 def test_a_pulse_in_an_ode(name, summation, width):
     pulse, area = PULSES[name]

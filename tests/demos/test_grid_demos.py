@@ -62,6 +62,7 @@ def test_the_weno_series_converges_to_runge_kutta(tolerance):
     assert distance_from_runge_kutta(phi, vortex.rate, vortex.circle, 1) < 10 * tolerance
 
 
+@pytest.mark.slow
 def test_the_vortices_merge():
     demo, basis = load("demos/wavelet_vortex_merger"), CurlBasis(64)
     (start, end), _ = demo.run(basis, np.array([0.0, 40]))

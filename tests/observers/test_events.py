@@ -80,6 +80,7 @@ def test_bad_events_are_refused():
     assert (problem.t.value, problem.value) == (0, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["series"], indirect=True)
 def test_a_far_end_is_no_failure_when_an_event_ends_the_run():
     problem = Uniform(0.0)

@@ -386,6 +386,6 @@ def check(name, comm, **options):
 
 
 if __name__ == "__main__":
-    for name in FAMILIES:
+    for name in (names := sys.argv[2:]):
         check(name, MPI.COMM_WORLD, method=sys.argv[1])
-    print(len(FAMILIES), "families")
+    print(len(names), "families")

@@ -158,7 +158,7 @@ def probe_values(comm):
     return [comm.allreduce(fem.assemble_scalar(fem.form(form))) for form in forms]
 
 
-@pytest.mark.parametrize("ranks", [2, 4])
+@pytest.mark.parametrize("ranks", [2, pytest.param(4, marks=pytest.mark.slow)])
 def test_rank_counts_agree(mpirun, ranks):
     expected = probe_values(MPI.COMM_SELF)
     np.testing.assert_allclose(json.loads(mpirun(ranks, __file__).stdout), expected, rtol=1e-8)

@@ -56,7 +56,7 @@ def test_robertson_kinetics_over_eleven_decades(method):
     assert stats.solves < 4000
 
 
-@both
+@pytest.mark.parametrize("method", ["auto", pytest.param("bdf", marks=pytest.mark.slow)])
 def test_relaxation_oscillations_jump_on_time(method):
     def rates(t, y):
         return [y[1], 1000 * (1 - y[0] ** 2) * y[1] - y[0]]

@@ -4,10 +4,10 @@ from pathlib import Path
 import pytest
 
 
-def test_one_two_and_four_ranks_agree(mpirun):
+@pytest.mark.parametrize("ranks", [2, pytest.param(4, marks=pytest.mark.slow)])
+def test_several_ranks_agree_with_one(mpirun, ranks):
     script = Path(__file__).with_name("parallel_flows.py")
-    serial, *others = (json.loads(mpirun(ranks, script).stdout) for ranks in (1, 2, 4))
+    serial, other = (json.loads(mpirun(count, script).stdout) for count in (1, ranks))
     assert len(serial) == 5
-    for other in others:
-        for name, values in serial.items():
-            assert other[name] == pytest.approx(values, abs=1e-6 * max(map(abs, values))), name
+    for name, values in serial.items():
+        assert other[name] == pytest.approx(values, abs=1e-6 * max(map(abs, values))), name
