@@ -58,7 +58,13 @@ CASES = {
     "burgers": Case(problems.burgers, 20, 2, (*_SPLIT, *_USUAL), *_BY_BDF),
     "burgers-x10": Case(problems.burgers, 63, 2, (*_SPLIT, *_USUAL), *_BY_BDF, lead=1.5),
     "burgers-x100": Case(
-        problems.burgers, 202, 2, ("TS BDF",), ("TS BDF", 1e-11), ("TS BDF", 1e-10), lead=1.5
+        problems.burgers,
+        202,
+        2,
+        ("TS BDF", "CN/AB2"),
+        ("TS BDF", 1e-11),
+        ("TS BDF", 1e-10),
+        lead=1.5,
     ),
     "lshape": Case(problems.lshape, 1, 1, ("TS 5dp", *_SPLIT, *_USUAL), *_BY_SBDF),
     "lshape-x10": Case(problems.lshape, 0.3, 1, (*_SPLIT, *_USUAL), *_BY_SBDF, lead=1.5),

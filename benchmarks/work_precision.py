@@ -17,7 +17,7 @@ from benchmarks.search import Search
 _SPARE = 1.1
 # Where the target is lower, or there is none, it is stopped at these times ours.
 _TUNED_LEAD, _USUAL_LEAD = 1.5, 5.0
-# In seconds. Short runs may as well finish, and the whole benchmark has twenty minutes.
+# In seconds. Short runs may as well finish, and the whole benchmark must stay within an hour.
 _SHORTEST_CAP, _LONGEST_CAPS = 3.0, {LOOP: 40.0, SNES: 15.0}
 _REPEAT_BELOW = 0.25  # seconds; such runs are made three times and the fastest counts
 
