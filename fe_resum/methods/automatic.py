@@ -22,7 +22,7 @@ _TIGHT_RTOL, _TIGHT_POWER = 1e-5, 0.35
 # series would cost this many usual implicit runs and that verdict has held so often; or, whatever
 # the verdict, once it would cost so many that the trial is no loss worth counting.
 _SAFE_MARGIN, _VERDICTS, _AMPLE_MARGIN = 8.0, 3, 30.0
-# In that last case the short steps must have lasted for this many runs, or they may be a transient.
+# In that last case, short steps without that verdict may be a transient, and must last so many runs.
 _LASTING = 2.0
 # The series is judged after each of its first steps, then after ever more, up to this many.
 _LONGEST_UNJUDGED = 16
@@ -83,7 +83,7 @@ class Automatic:
         self._series, self._bdf, self._shifted = series, bdf, shifted
         # In the order in which they are tried.
         self._accounts: dict[Method, _Account] = {m: _Account() for m in (shifted, bdf) if m}
-        self._last: Segment | None = None
+        self._successor: Method | None = None
         self._verdicts = self._series_steps = self._next_review = 0
         self.restart()
 
@@ -138,7 +138,7 @@ class Automatic:
                     return self._bdf
             return self._series
         if current is self._series:
-            return self._after_series(time, goal) or current
+            return self._successor or current
         tolerated = _TOLERATED_LOSS * self._usual_run(current)
         if current is self._bdf:
             if not self._bdf.starts_with_series:  # no gain in time is worth that memory
@@ -149,10 +149,12 @@ class Automatic:
             return self._series
         return current
 
-    def _after_series(self, time: float, goal: Goal) -> Method | None:
-        """The method that should take over from the series, if any."""
-        last, costs, rival = self._last, self._costs, self._rival()
-        if rival is None or last is None or self._series_steps < self._next_review:
+    def _after_series(self, last: Segment, goal: Goal) -> Method | None:
+        """The method that should take over after a step of the series, if any."""
+        time, costs, rival = last.t_end, self._costs, self._rival()
+        if rival is None or not self._series.chose_its_step:
+            return None
+        if self._series_steps < self._next_review:
             return None
         self._next_review = self._series_steps + min(1 + self._series_steps // 4, _LONGEST_UNJUDGED)
         costs.note_series_step(last.t_end - last.t_start)
@@ -167,7 +169,8 @@ class Automatic:
         held = margin > _SAFE_MARGIN and self._series.is_held_by_stability()
         self._verdicts = self._verdicts + 1 if held else 0
         lasts = costs.is_iterated or self._series_steps * costs.series_step > _LASTING * run
-        return rival if self._verdicts >= _VERDICTS or (lasts and margin > _AMPLE_MARGIN) else None
+        is_ample = margin > _AMPLE_MARGIN and (held or lasts)
+        return rival if self._verdicts >= _VERDICTS or is_ample else None
 
     def _step_with(self, method: Method, time: float, state: np.ndarray, goal: Goal) -> Segment:
         # The implicit method goes on from the series' last point; the others start afresh.
@@ -176,15 +179,17 @@ class Automatic:
             self._bdf,
         ):
             self._restart_methods()
-        self._current, self._last, costs = method, None, self._costs
+        self._current, self._successor, costs = method, None, self._costs
         if method is self._series:
             self._system.require_rates()
             self._bdf.starts_with_series = True
             segment = method.step(time, state, goal)
             self._series_steps += 1
-            self._last = segment if self._series.chose_its_step else None
             for account in self._accounts.values():
                 account.wait -= costs.series_step if 0 < account.wait < np.inf else 0.0
+            self._successor = self._after_series(segment, goal)
+            if self._successor is self._bdf:
+                self._current, segment = self._bdf, self._bdf.adopted(segment)
         elif method is self._bdf:
             before, segment = self._bdf.work, method.step(time, state, goal)
             if (progress := self._bdf.progress) is not None:
@@ -198,7 +203,7 @@ class Automatic:
     def _restart_methods(self) -> None:
         for method in (self._series, *self._accounts):
             method.restart()
-        self._last = None
+        self._successor = None
         self._series_steps = self._next_review = 0
 
     def _rival(self) -> Method | None:

@@ -81,13 +81,13 @@ class Attempts:
             inherited = (self._old_noise > _NOISY * scale.allowed) * self._old_noise
             scale = replace(scale, noise=np.maximum(scale.noise, self._amplification * inherited))
         advanced = history.advanced(end, correction)
-        differences = advanced.differences[order:]
+        *lowest, lower, own = scale.of_orders(equations.sizes(advanced.differences[1:]))
+        higher = math.inf
         if len(history.differences) > order + 1:
-            differences = np.vstack([differences, correction - history.differences[-1]])
-        norms = equations.sizes(differences)
-        lower, own, *higher = (scale.of_order(order - 1 + i, size) for i, size in enumerate(norms))
-        errors = Errors(lower, own, higher[0] if higher else math.inf)
-        rough = bool(higher) and errors.higher * (order + 2) > own * (order + 1)
+            change = equations.sizes(correction - history.differences[-1])
+            higher = scale.of_order(order + 1, change)
+        errors = Errors(lower, own, higher, tuple(lowest[1:]))
+        rough = math.inf > higher * (order + 2) > own * (order + 1)
         if own <= 1 and equations.has_limited_domain and not self._is_in_domain(advanced):
             return None
         if own <= 1 and (excess := self._project(advanced, scale)) > 1:

@@ -53,3 +53,10 @@ class ErrorScale:
     def of_order(self, order: int, difference: np.ndarray) -> float:
         """The local error of a formula, from the sizes of the first difference that it lacks."""
         return self(difference, 2.0 ** (order + 1)) / (order + 1)
+
+    def of_orders(self, differences: np.ndarray) -> list[float]:
+        """The same for orders 0, 1, ..., from the sizes of the differences 1, 2, ..."""
+        counts = np.arange(1, len(differences) + 1)
+        excess = (differences - 2.0 ** counts[:, np.newaxis] * self.noise) / self.allowed
+        worst = np.maximum(excess.max(axis=1), 0.0) / counts
+        return np.where(worst == worst, worst, np.inf).tolist()

@@ -18,11 +18,12 @@ _GREATEST_CAUTION = 8.0
 # The greatest error of this many steps counts, since one may be small by chance.
 _JUDGED = 3
 # Errors that fall steadily are expected to fall as much again, but to no less than this fraction.
-_GREATEST_FALL = 0.3
+_GREATEST_FALL = 0.05
 # Another order must allow a step that is longer by this factor.
 _ORDER_ADVANTAGE = 1.15
-# An order whose step can still grow by this factor is not lowered.
-_UNHINDERED = 2.0
+# A small transient holds back the high orders most, and a low order can leap it. It must gain the
+# first factor to do so by several orders, or from an order whose own step can grow by the second.
+_LEAP_ADVANTAGE, _UNHINDERED = 1.3, 2.0
 # A rejected step is cut to between these fractions. Where factors are dear, the errors' rise is
 # expected to go on, and the cut is at least the third.
 _DEEPEST_CUT, _MILDEST_CUT, _MILDEST_DEAR_CUT = 0.1, 0.8, 0.55
@@ -38,11 +39,20 @@ _LEAST_FALLBACK = 0.25
 
 
 class Errors(NamedTuple):
-    """A step's error over the allowed one, and what the next lower and higher orders would make."""
+    """A step's error over the allowed one, and what other orders would make.
+
+    `lowest` holds those from order 1 up to the one before `lower`.
+    """
 
     lower: float
     own: float
     higher: float
+    lowest: tuple[float, ...] = ()
+
+    @property
+    def in_order(self) -> tuple[float, ...]:
+        """All of them."""
+        return *self.lowest, self.lower, self.own, self.higher
 
 
 def growth(order: int, error: float) -> float:
@@ -110,14 +120,15 @@ class StepSize:
         usual = self._expected()
         factors = {
             q: min(growth(q, error), ceiling)
-            for q, error in zip(range(order - 1, order + 2), usual, strict=True)
+            for q, error in enumerate(usual, order + 2 - len(usual))
             if 1 <= q <= highest
         }
         # Where something else than the error limits the step, the highest order errs least.
         greatest = min(_GREATEST_GROWTH, ceiling)
         favoured = factors | {order: min(_ORDER_ADVANTAGE * factors[order], greatest)}
-        if factors[order] > _UNHINDERED:
-            favoured.pop(order - 1, None)
+        for q in range(1, order):
+            if q < order - 1 or factors[order] > _UNHINDERED:
+                favoured[q] /= _LEAP_ADVANTAGE
         best = max(reversed(favoured), key=favoured.__getitem__)
         factor = factors[best]
         self._lost += max(1 - 1 / factor, 0.0) if factor else 0.0
@@ -131,7 +142,7 @@ class StepSize:
             return self._changed(best, factor)
         # Another order with the same shift needs no new factor.
         same_shift = HARMONIC[best] / HARMONIC[order]
-        if best != order and factor >= same_shift:
+        if abs(best - order) == 1 and factor >= same_shift:
             return self._changed(best, same_shift)
         if best > order and factor == ceiling:
             return self._changed(best, factor)
@@ -142,15 +153,19 @@ class StepSize:
         self._recent.clear()
         self._lost = 0.0
 
-    def _expected(self) -> Errors:
-        """The errors to plan with."""
+    def _expected(self) -> list[float]:
+        """The errors to plan with, up to that of the next higher order."""
         recent = list(self._recent)
         own = [errors.own for errors in recent]
         if len(own) == self._recent.maxlen and all(a > b > 0 for a, b in pairwise(own)):
             # A transient is dying away, and will go on doing so within the first longer steps.
-            fall = max(own[-1] / own[0], _GREATEST_FALL)
-            return Errors(*(fall * error for error in recent[-1]))
-        return Errors(*map(max, *recent[-_JUDGED:], recent[-1]))
+            pairs = zip(recent[0].in_order, recent[-1].in_order, strict=True)
+            falls = [now / then if now < then else 1.0 for then, now in pairs]
+            falls[-1] = falls[-1] or falls[-2]  # just after a change, the higher order's is unknown
+            latest = zip(falls, recent[-1].in_order, strict=True)
+            return [max(fall, _GREATEST_FALL) * error for fall, error in latest]
+        judged = [errors.in_order for errors in recent[-_JUDGED:]]
+        return list(map(max, *judged, judged[-1]))
 
     def _changed(self, order: int, factor: float) -> tuple[int, float]:
         self.start_afresh()
