@@ -1,5 +1,6 @@
 """Every method, and one timed run of it."""
 
+import gc
 import math
 import time
 from collections.abc import Callable
@@ -64,6 +65,7 @@ def timed(
 ) -> tuple[Run, list[np.ndarray]]:
     """One run in CPU time: its record but for the error, and its outputs if it has finished."""
     forget_orders()  # or only a case's first run would pay for them
+    gc.collect()  # or a run would pay for the garbage of those before it
     watch = Stopwatch(cap, time.process_time)
     try:
         with np.errstate(over="ignore", invalid="ignore"):

@@ -12,7 +12,7 @@ from ufl.algorithms import extract_arguments, extract_coefficients, extract_type
 from ufl.classes import Expr
 
 from fe_resum.assembly.kernel import PointKernel
-from fe_resum.assembly.points import LANES, Points, Rule
+from fe_resum.assembly.points import Points, Rule
 from fe_resum.assembly.time_table import Clock
 from fe_resum.errors import OptionError
 from fe_resum.forms.bases import array_positions, local_size
@@ -20,6 +20,7 @@ from fe_resum.forms.expressions import Given, contains, functions_of
 from fe_resum.forms.refusals import refusal
 from fe_resum.forms.scalarise import on_reference_cell
 from fe_resum.forms.separation import data_of
+from fe_resum.jets.layout import LANES
 from fe_resum.parallel import on_any_rank
 
 

@@ -14,6 +14,7 @@ from petsc4py import PETSc
 from fe_resum.assembly.changes import Changes
 from fe_resum.assembly.dofs.numbering import Numbering
 from fe_resum.forms.fields import as_list
+from fe_resum.linalg.common_pattern import positions_in
 from fe_resum.linalg.matrix import Matrix
 
 type CompilerFlags = dict[str, object]
@@ -205,9 +206,7 @@ class _Refill:
         self._pattern = pattern = _sparse(
             np.ones(len(rows), bool), rows, columns, (numbering.size, width)
         )
-        firsts = np.repeat(np.arange(numbering.size, dtype=np.int64), np.diff(pattern.indptr))
-        keys = firsts * width + pattern.indices
-        self._targets = np.searchsorted(keys, rows.astype(np.int64) * width + columns)
+        self._targets = positions_in(pattern, rows, columns).astype(np.intp)
 
     def __call__(self) -> Rows:
         for local in self._locals:

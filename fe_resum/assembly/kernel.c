@@ -1,7 +1,5 @@
 #include "kernel.h"
 
-enum { LANES = 16 }; /* points.py has the same */
-
 static inline double *term(const Place *place, int k, double *block, double *shared) {
   return (place->shared ? shared : block) + place->offset + k * place->stride;
 }
@@ -34,7 +32,7 @@ static void interpolate(const Kernel *kernel, const Stencil *stencil, int64_t b,
   for (int64_t which = 0; which < stencil->table_count; which++) {
     const double *basis = table(stencil, which, b, kernel->points);
     double *values = term(stencil->places + which, k, block, kernel->shared);
-    for (int64_t q = 0; q < kernel->points; q++, basis += functions, values += LANES) {
+    for (int64_t q = 0; q < stencil->held[which]; q++, basis += functions, values += LANES) {
       double total[LANES] = {0};
       fetch_share(ahead);
       for (int64_t i = 0; i < functions; i++)
@@ -67,7 +65,8 @@ void integrate(const Kernel *kernel, int k, double scale, double *result) {
   const int64_t in_use = kernel->fixed_size + (k + 1) * kernel->term_size;
   int64_t shares = 1;
   for (int64_t i = 0; i < kernel->input_count; i++)
-    shares += kernel->inputs[i].table_count * kernel->points;
+    for (int64_t which = 0; which < kernel->inputs[i].table_count; which++)
+      shares += kernel->inputs[i].held[which];
   for (int64_t i = 0; i < kernel->output_count; i++) shares += kernel->outputs[i].functions;
   for (int64_t b = 0; b < kernel->block_count; b++) {
     double *block = kernel->blocks + b * kernel->block_size, *next = block + kernel->block_size;

@@ -7,6 +7,7 @@ typedef struct {
   const int32_t *variants;  /* [block] */
   const double *tables;     /* [table][variant][point][function] */
   const Place *places;      /* [table]: the values at the points */
+  const int32_t *held;      /* [table]: how many of the points they are held at */
 } Stencil;
 
 typedef struct {

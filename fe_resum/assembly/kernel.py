@@ -7,14 +7,14 @@ import numpy as np
 
 from fe_resum import native
 from fe_resum.assembly.changes import Changes
-from fe_resum.assembly.points import LANES, Points
+from fe_resum.assembly.points import Points
 from fe_resum.assembly.time_table import Clock
 from fe_resum.forms.bases import basis_of
 from fe_resum.forms.scalarise import Leaf
 from fe_resum.forms.separation import Factors, data_of, is_uniform
 from fe_resum.jets.features import features_of
 from fe_resum.jets.graph import Node
-from fe_resum.jets.layout import Place
+from fe_resum.jets.layout import LANES
 from fe_resum.jets.program import Program, Tape
 
 # Estimated nanoseconds at each point: for a basis function, an instruction, and a stored number.
@@ -39,6 +39,7 @@ class PointKernel:
     ) -> None:
         self._points, self._clock = points, clock
         self._library = native.load("assembly/kernel", "jets/tape")
+        found = features_of([*factors.values(), *remember])
         self._program = program = Program(
             clock.scalariser.graph,
             list(factors.values()),
@@ -47,6 +48,8 @@ class PointKernel:
             blocks=len(points.rows),
             uniform=is_uniform,
             remember=remember,
+            is_flat=points.is_flat if len(points.rows) else lambda _: False,
+            whole=[feature.argument for feature in found],
             lazy=not remember,
         )
         self._uniform = [
@@ -54,26 +57,25 @@ class PointKernel:
         ]
         self._fixed = {n: data_of([n]) for n in program.given if not (n.live or is_uniform(n))}
         self._switches = program.switches()
-        found = features_of([*factors.values(), *remember])
         clock.watch(feature for feature in found if is_uniform(feature.argument))
         self.features = [feature for feature in found if not is_uniform(feature.argument)]
         self._read_clock: np.ndarray | None = None
         self._kept_alive: list[native.CData] = []
         self._known_positions: dict[tuple[int, int, int], native.CData] = {}
 
-        places = program.layout.places
         unknowns = [node for node in program.given if "unknown" in node.kinds]
-        inputs = self._stencils((node.payload, places[node]) for node in unknowns)
+        inputs = self._stencils((node.payload, node) for node in unknowns)
         self._kernels = []
         for tape in (program.first_tape, program.later_tape):
             outputs = self._stencils(
-                (test.payload, places[factor])
+                (test.payload, factor)
                 for test, factor in factors.items()
                 if factor.varies or tape is program.first_tape
             )
             self._kernels.append(self._kernel(tape, inputs, outputs))
-            tables = sum(s.table_count * s.functions for s in (*inputs, *outputs))
-            self._point_work = _BASIS_WORK * tables + _INSTRUCTION_WORK * tape.length
+            bases = sum(s.functions * sum(s.held[0 : s.table_count]) for s in (*inputs, *outputs))
+            entries = sum(step.length for step in tape.instructions)
+            self._block_work = _BASIS_WORK * LANES * bases + _INSTRUCTION_WORK * entries
         self.update(Changes.everything())
 
     @property
@@ -90,16 +92,17 @@ class PointKernel:
 
     def work(self, k: float) -> float:
         """Estimated nanoseconds for term k."""
-        layout, points = self._program.layout, len(self._points.weights) * LANES
+        layout = self._program.layout
         stored = layout.fixed_size + (k + 1) * layout.term_size
-        return len(self._points.rows) * (points * self._point_work + _HISTORY_WORK * stored)
+        return len(self._points.rows) * (self._block_work + _HISTORY_WORK * stored)
 
     def update(self, changes: Changes) -> None:
         """Evaluates again the fixed data that depend on what changed."""
         stale = [node for node, data in self._fixed.items() if changes.affect(data)]
         for blocks, values in self._points.evaluated(stale):
             for node, value in zip(stale, values, strict=True):
-                self._program.terms(node)[blocks, 0] = value.reshape(len(value), -1)
+                memory = self._program.terms(node)[blocks, 0]
+                memory[:] = value[:, : memory.shape[1] // LANES].reshape(memory.shape)
 
     def run(self, k: int, result: np.ndarray | None = None, scale: float = 1.0) -> None:
         """Computes term k from the stand-ins' arrays, and adds its integrals to `result`."""
@@ -129,17 +132,19 @@ class PointKernel:
         """The features' arguments in the last `run(0)`."""
         return [self._program.terms(feature.argument)[:, 0].flatten() for feature in self.features]
 
-    def _stencils(self, tables: Iterable[tuple[Leaf, Place]]) -> native.CData:
-        unknowns = self._clock.scalariser.unknowns
+    def _stencils(self, tables: Iterable[tuple[Leaf, Node]]) -> native.CData:
+        unknowns, layout = self._clock.scalariser.unknowns, self._program.layout
         groups = defaultdict(list)
-        for leaf, place in tables:
+        for leaf, node in tables:
             basis = basis_of(leaf.terminal.ufl_element(), leaf.component)
             vector = next((i for i, f in enumerate(unknowns.stand_ins) if f is leaf.terminal), 0)
-            groups[vector, basis.offset, leaf.side].append((leaf, basis, place))
+            groups[vector, basis.offset, leaf.side].append((leaf, basis, node))
         stencils = []
         for (vector, *_), members in groups.items():
             first = members[0][0]
             values = np.array([self._points.table(basis, leaf) for leaf, basis, _ in members])
+            places = [layout.places[node] for _, _, node in members]
+            held = [layout.lengths[node] // LANES for _, _, node in members]
             stencils.append(
                 {
                     "vector": vector,
@@ -149,7 +154,8 @@ class PointKernel:
                     "tables": self._held(native.pointer(values)),
                     "positions": self._positions(first),
                     "variants": self._held(native.pointer(self._points.side_of(first).variants)),
-                    "places": self._held(native.ffi.new("Place[]", [m[2] for m in members])),
+                    "places": self._held(native.ffi.new("Place[]", places)),
+                    "held": self._held(native.ffi.new("int32_t[]", held)),
                 }
             )
         return self._held(native.ffi.new("Stencil[]", stencils))

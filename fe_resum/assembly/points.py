@@ -14,8 +14,8 @@ from fe_resum.forms.bases import Basis, array_positions, bases_of, basis_of
 from fe_resum.forms.mesh_links import MeshLinks
 from fe_resum.forms.scalarise import Leaf
 from fe_resum.jets.graph import Node, evaluate
+from fe_resum.jets.layout import LANES
 
-LANES = 16  # entities in a block; kernel.c has the same
 _CHUNK_POINTS = 1 << 16
 # Where a variant's code holds the facet's turn, the absence and the cell's orientation. The local
 # number of the facet comes first.
@@ -141,6 +141,14 @@ class Points:
             shape = blocks.stop - start, len(self.weights), LANES
             yield blocks, [np.broadcast_to(value, shape) for value in values]
 
+    def is_flat(self, node: Node) -> bool:
+        """Whether an input, or a node like those above, is alike at all points of an entity."""
+        if "unknown" in node.kinds:
+            leaf = node.payload
+            return _is_flat(self.table(basis_of(leaf.terminal.ufl_element(), leaf.component), leaf))
+        (sample,) = evaluate([node], lambda leaf: self._value(leaf, slice(0, 1)))
+        return np.shape(sample)[-2:-1] in ((), (1,))
+
     def _value(self, leaf: Leaf, blocks: slice) -> np.ndarray | float:
         terminal, side = leaf.terminal, self.side_of(leaf)
         if isinstance(terminal, uc.Constant):
@@ -158,7 +166,7 @@ class Points:
         else:
             return self._geometry(leaf, blocks)
         table = self.table(basis, leaf)
-        if (table == table[:, :1]).all():
+        if _is_flat(table):
             table = table[:, :1]
         return (table if len(table) == 1 else table[side.variants[blocks]]) @ dofs
 
@@ -250,6 +258,10 @@ class Points:
 def constant_value(leaf: Leaf) -> float:
     """The present value of a Constant's component."""
     return float(np.ravel(leaf.terminal.value)[leaf.component])
+
+
+def _is_flat(table: np.ndarray) -> bool:
+    return bool((table == table[:, :1]).all())
 
 
 def _blocks(codes: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:

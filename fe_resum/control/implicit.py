@@ -53,11 +53,13 @@ class ImplicitEquations(Protocol):
         has_limited_domain: Whether a finite vector can have a residual that is not finite.
         has_curved_constraints: Whether steps drift from a constraint, whose derivative the pencil
             holds only in part.
+        has_features: Whether a derivative may change abruptly, though nothing switches.
         residual_work: Estimated nanoseconds for a residual and the vector work around it.
     """
 
     has_limited_domain: bool
     has_curved_constraints: bool
+    has_features: bool
     residual_work: float
 
     def vector(self, time: float, state: np.ndarray) -> np.ndarray:

@@ -8,6 +8,8 @@ from typing import NamedTuple
 from fe_resum.jets.functions import slope
 from fe_resum.jets.graph import ELEMENTARY, Graph, Node, ancestry
 
+LANES = 16  # entities in a block; tape.h has the same
+
 
 class Place(NamedTuple):
     """Term k starts at `offset + k * stride`, in one block's memory or in the shared one."""
@@ -30,6 +32,7 @@ class Layout:
         fixed_size: Entries at the start of a block that hold nodes which do not vary.
         term_size: Entries for each term after those.
         slopes: The slope of each elementary function that varies.
+        lengths: Each node's entries in one term.
     """
 
     def __init__(
@@ -40,6 +43,8 @@ class Layout:
         lanes: int,
         uniform: Callable[[Node], bool],
         remember: Sequence[Node],
+        is_flat: Callable[[Node], bool],
+        whole: Sequence[Node],
     ) -> None:
         def is_given(node: Node) -> bool:
             return not node.live or node.operation == "input" or uniform(node)
@@ -62,7 +67,8 @@ class Layout:
         widest = lanes * max((node.size for node in nodes), default=1)
         self.zeros = Place(True, 0, 0)
         self.shared_size = widest
-        self.lengths = {n: n.size * lanes for n in nodes}
+        flat = self._flat(is_flat, uniform, {*outputs, *remember, *whole})
+        self.lengths = {n: LANES if n in flat else n.size * lanes for n in nodes}
         # A number is stored once for each entry of the widest node that reads it entry by entry.
         for node in self.computed:
             for number in (a for a in node.arguments if a.operation == "number"):
@@ -85,6 +91,22 @@ class Layout:
             self.block_size += self.lengths[node]
         self.block_size += order * stride
         self._place_scratch(outputs)
+
+    def _flat(
+        self, is_flat: Callable[[Node], bool], uniform: Callable[[Node], bool], whole: set[Node]
+    ) -> set[Node]:
+        """Nodes that are held once for all points of an entity. Only a product can spread them."""
+        everywhere = {n for n in self.given if n.operation == "number" or uniform(n)}
+        flat = {n for n in self.given if n not in everywhere and is_flat(n)}
+        for node in self.computed if flat else ():
+            if all(a in flat or a in everywhere for a in node.arguments):
+                flat.add(node)
+        while True:
+            flat -= whole
+            readers = (n for n in self.computed if n not in flat and n.operation != "multiply")
+            whole = flat & {a for n in readers for a in (*n.arguments, self.slopes.get(n))}
+            if not whole:
+                return flat
 
     def _remembered(self) -> set[Node]:
         """Nodes whose earlier terms a recurrence reads."""
@@ -113,8 +135,8 @@ class Layout:
         vacant: dict[int, list[Place]] = defaultdict(list)
         for node in [*self.given, *self.computed]:
             if node not in self.places:
-                free = vacant[node.size]
+                free = vacant[self.lengths[node]]
                 self.places[node] = free.pop() if free else self._shared(self.lengths[node])
             for argument in dict.fromkeys(node.arguments):
                 if argument in reusable and last_reader[argument] is node:
-                    vacant[argument.size].append(self.places[argument])
+                    vacant[self.lengths[argument]].append(self.places[argument])

@@ -9,7 +9,7 @@ from fe_resum import native
 from fe_resum.jets.graph import ELEMENTARY, Graph, Node
 from fe_resum.jets.layout import Layout, Place
 
-_FIRST_TERM = {"multiply": "scale", "divide": "unscale", "power": "pow", "hold": "copy"}
+_FIRST_TERM = {"divide": "unscale", "power": "pow", "hold": "copy"}
 _CACHE_LINE = 64  # bytes
 
 # The C struct, by field name.
@@ -40,6 +40,9 @@ class Program:
         blocks: Blocks of points, each with its own earlier terms.
         uniform: Marks nodes that the caller supplies once for all blocks.
         remember: Nodes whose earlier terms the caller wants kept.
+        is_flat: Marks given nodes that have one value at all points of an entity. `terms` may hold
+            just `LANES` entries for those, and for what is computed from them alone.
+        whole: Nodes that must have all entries nevertheless, as outputs and remembered ones do.
         lazy: Whether the blocks hold only term 0 until `hold_all_terms`.
     """
 
@@ -53,10 +56,14 @@ class Program:
         blocks: int = 1,
         uniform: Callable[[Node], bool] = lambda _: False,
         remember: Sequence[Node] = (),
+        is_flat: Callable[[Node], bool] = lambda _: False,
+        whole: Sequence[Node] = (),
         lazy: bool = False,
     ) -> None:
         self.order = order
-        self.layout = layout = Layout(graph, outputs, order, lanes, uniform, remember)
+        self.layout = layout = Layout(
+            graph, outputs, order, lanes, uniform, remember, is_flat, whole
+        )
         self.given = [node for node in layout.given if node.operation != "number"]
         self.held_terms = 1 if lazy else order + 1
         size = layout.fixed_size + self.held_terms * layout.term_size
@@ -154,13 +161,15 @@ class Program:
             return [instruction(operation, *current, **arrays)]
         if operation == "select":
             return [instruction(operation, *current[1:], fixed[0])]
+        if operation == "multiply":
+            name = "product" if not first and all(a.varies for a in arguments) else "scale"
+            a_moves, b_moves = (layout.lengths[a] >= layout.lengths[node] for a in arguments)
+            name = name if a_moves and b_moves else f"spread_{name}"
+            return [instruction(name, *fixed, a_moves=a_moves, b_moves=b_moves)]
         if first:
             return [instruction(_FIRST_TERM.get(operation, operation), *fixed)]
         if operation in ELEMENTARY:
             return [instruction("chain", fixed[0], layout.places[layout.slopes[node]])]
-        if operation == "multiply":
-            both_vary = all(a.varies for a in arguments)
-            return [instruction("product" if both_vary else "scale", *fixed)]
         if operation == "divide":
             name = "quotient" if arguments[1].varies else "unscale"
             return [instruction(name, current[0], fixed[1])]

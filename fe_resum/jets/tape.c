@@ -57,6 +57,13 @@ void run_tape(const Instruction *tape, int64_t count, int k, double *block, doub
         }
         break;
       case OP_SCALE: EACH(a[i] * b[i]);
+      case OP_SPREAD_SCALE:
+        for (int64_t i = 0; i < n; i += LANES) {
+          const double *p = a + i * step->a_moves, *q = b + i * step->b_moves;
+#pragma omp simd
+          for (int l = 0; l < LANES; l++) out[i + l] = p[l] * q[l];
+        }
+        break;
       case OP_UNSCALE: EACH(a[i] / b[i]);
       case OP_POW: EACH(b[i] == 0.5 ? sqrt(a[i]) : pow(a[i], b[i]));
       case OP_ATAN2: EACH(atan2(a[i], b[i]));
@@ -82,6 +89,11 @@ void run_tape(const Instruction *tape, int64_t count, int k, double *block, doub
       case OP_JN: EACH(jn((int)b[i], a[i]));
       case OP_YN: EACH(yn((int)b[i], a[i]));
       case OP_PRODUCT: convolve(n, k, 0, k, 1, 0, a0, a_stride, b0, b_stride, out); break;
+      case OP_SPREAD_PRODUCT:
+        for (int64_t i = 0; i < n; i += LANES)
+          convolve(LANES, k, 0, k, 1, 0, a0 + i * step->a_moves, a_stride, b0 + i * step->b_moves,
+                   b_stride, out + i);
+        break;
       case OP_QUOTIENT: /* from out * b = a */
         convolve(n, k, 1, k, 1, 0, b0, b_stride, out0, out_stride, out);
         /* An overflowed divisor, as in a steep 1 / (1 + exp(-x)), leaves nothing to any order. */

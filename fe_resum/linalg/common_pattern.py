@@ -9,6 +9,17 @@ import scipy.sparse
 from petsc4py import PETSc
 
 
+def positions_in(
+    pattern: scipy.sparse.csr_array, rows: np.ndarray, columns: np.ndarray
+) -> np.ndarray:
+    """Where some entries are among a pattern's values; -1 for those that it lacks."""
+    if not len(rows):
+        return np.empty(0, int)
+    numbers = np.arange(1, pattern.nnz + 1, dtype=pattern.indptr.dtype)
+    numbered = scipy.sparse.csr_array((numbers, pattern.indices, pattern.indptr), pattern.shape)
+    return numbered[rows, columns] - 1
+
+
 class CommonPattern:
     """The union of some square matrices' patterns and the diagonal. Making it is collective.
 
@@ -47,13 +58,12 @@ class CommonPattern:
                 ghosts.astype(PETSc.IntType), (height, width), comm=comm
             )
 
-    def positions(self, part: scipy.sparse.csr_array) -> np.ndarray | None:
+    def positions(self, part: scipy.sparse.csr_array) -> np.ndarray | slice | None:
         """Where a matrix's stored entries are among the values; None if any is not."""
         if all(map(np.array_equal, *((m.indptr, m.indices) for m in (self.rows, part)))):
-            return np.arange(part.nnz)
-        own, keys = (self._row_numbers(m) * m.shape[1] + m.indices for m in (self.rows, part))
-        positions = np.searchsorted(own, keys).clip(max=len(own) - 1)
-        return positions if (own[positions] == keys).all() else None
+            return slice(None)
+        positions = positions_in(self.rows, self._row_numbers(part), part.indices)
+        return positions if positions.min(initial=0) >= 0 else None
 
     def product(self, values: np.ndarray, vector: np.ndarray) -> np.ndarray:
         """A matrix on the pattern times a vector. Collective."""
@@ -75,4 +85,4 @@ class CommonPattern:
 
     @staticmethod
     def _row_numbers(rows: scipy.sparse.csr_array) -> np.ndarray:
-        return np.repeat(np.arange(rows.shape[0], dtype=np.int64), np.diff(rows.indptr))
+        return np.repeat(np.arange(rows.shape[0], dtype=rows.indices.dtype), np.diff(rows.indptr))

@@ -22,7 +22,7 @@ _TIGHT_RTOL, _TIGHT_POWER = 1e-5, 0.35
 # series would cost this many usual implicit runs and that verdict has held so often; or, whatever
 # the verdict, once it would cost so many that the trial is no loss worth counting.
 _SAFE_MARGIN, _VERDICTS, _AMPLE_MARGIN = 8.0, 3, 30.0
-# In that last case, short steps without that verdict may be a transient, and must last so many runs.
+# Without that verdict the short steps may be a transient, so they must last for this many runs.
 _LASTING = 2.0
 # The series is judged after each of its first steps, then after ever more, up to this many.
 _LONGEST_UNJUDGED = 16

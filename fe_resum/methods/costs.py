@@ -32,7 +32,7 @@ _SHIFTED_TERMS, _SHIFTED_WAVE_TERMS, _SHIFTED_OVERHEAD = 60, 1000, 4e6
 _LARGEST_START = 3e9
 # So it does from this many bytes on, if each unknown has more than the implicit step needs.
 # Linear tetrahedra have that many points, and their series costs half of a run's time too.
-_LARGE_START, _IMPLICIT_BYTES = 5e8, 1e4
+_LARGE_START, _IMPLICIT_BYTES = 5e8, 8e3
 
 
 def can_afford_series(system: FormSystem) -> bool:

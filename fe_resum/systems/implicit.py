@@ -78,6 +78,7 @@ class FormEquations:
             node.operation in _LIMITED_DOMAINS and "unknown" in node.kinds for node in nodes
         )
         self.has_curved_constraints = structure.has_curved_constraints
+        self.has_features = any(kernel.features for kernel in system.kernels)
         self._second_order = (layout.orders == 2) & ~system.boundary.fixed
         self._loaded_terms: np.ndarray | None = None
         self._time = np.nan

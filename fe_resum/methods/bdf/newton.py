@@ -71,6 +71,7 @@ class Newton:
         self._noise_age, self._is_hopeless = 0, False
         # By how much the rate of convergence worsens in each step.
         self._drift, self._age, self._measured_at = math.nan, 0, 0
+        self._probed_at = 0
         self.iteration_work = self.factorisation_work = 0.0
 
     def discard_factor(self) -> None:
@@ -103,7 +104,7 @@ class Newton:
         # A longer step lets the derivatives change more, and gives them more weight.
         self._drift *= max(shift / (self._shift or shift), 1.0) ** 2
         self.pencil, self._shift, self._solve_error = pencil, shift, pencil.loose_error
-        self._age = self._measured_at = 0
+        self._age = self._measured_at = self._probed_at = 0
         self._wasted = 0.0
         return pencil
 
@@ -174,6 +175,8 @@ class Newton:
             max(goal, _NEGLIGIBLE),
             math.nan if wary else self._expected_contraction(),
         )
+        is_doubted = math.isnan(contraction) or self._age > self._probed_at + _LONGEST_TRUST
+        is_doubted |= equations.has_features
         iterate.correction -= update
         self._is_hopeless = size > hopeless
         if not size or self._is_hopeless or _remainder(size, contraction) <= goal:
@@ -184,7 +187,7 @@ class Newton:
                 iterate.rate - update / self._shift,
             )
             iterate.residual = equations.residual(iterate.time, iterate.vector, iterate.rate)
-            if iteration == 1 and self._is_overrated(iterate):
+            if iteration == 1 and is_doubted and self._is_overrated(iterate):
                 return False
             last = size
             update, size = self._update(iterate, scale)
@@ -211,6 +214,7 @@ class Newton:
         assert self.pencil is not None
         if (probe := self.pencil.probe(iterate.vector)) is None:
             return False
+        self._probed_at = self._age
         self.work += self._equations.residual_work
         moved = iterate.vector + probe, iterate.rate + probe / self._shift
         response = self._equations.residual(iterate.time, *moved) - iterate.residual

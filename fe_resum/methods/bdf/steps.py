@@ -27,7 +27,7 @@ from fe_resum.numerics.statistics import Statistics
 # The errors of the starting step, over what an implicit step may make. Differences amplify them.
 _START_SHARE = 0.1
 # A step at the full tolerance is about as accurate as that up to this fraction of its length.
-ACCURATE_PART = 0.6
+_ACCURATE_PART = 0.6
 # It takes at most this fraction of the span, however far the series would reach.
 _START_FRACTION = 0.25
 # A starting step shorter than this many roundings of the time cannot be sampled evenly.
@@ -115,7 +115,7 @@ class BdfMethod:
     def adopted(self, segment: Segment) -> Segment:
         """Makes the accurate part of a step of the series its starting step, and returns that."""
         self._series.restart()
-        end = segment.t_start + ACCURATE_PART * (segment.t_end - segment.t_start)
+        end = segment.t_start + _ACCURATE_PART * (segment.t_end - segment.t_start)
         if end - segment.t_start > collapsed_step(end):
             segment = replace(segment, t_end=end, end_state=segment.state(end))
         self._start = segment
