@@ -2,10 +2,13 @@
 
 import math
 import os
+import unicodedata
 import warnings
+import zlib
 from dataclasses import dataclass, field
 from numbers import Integral
 from pathlib import Path
+from weakref import WeakKeyDictionary
 
 from mpi4py import MPI
 
@@ -19,12 +22,15 @@ from dolfinx.io.utils import distribute_entity_data
 
 from fe_resum.errors import MeshError, OptionError
 from fe_resum.io.first_rank import on_first_rank
-from fe_resum.io.gmsh_files import read_gmsh
-from fe_resum.io.mesh_arrays import SHAPES, Elements, degree_of, merge
-from fe_resum.io.xdmf_files import read_xdmf
+from fe_resum.io.mesh_files.arrays import SHAPES, degree_of
+from fe_resum.io.mesh_files.formats import read_elements
+from fe_resum.io.mesh_files.preparation import Layout, prepare
+from fe_resum.io.mesh_files.text import ending_of
 from fe_resum.parallel import raised_together
 
-_FLAT = 1e-12  # of the greatest coordinate; a mesher's rounding lifts a plane mesh by less
+_DAMAGE = (OSError, EOFError, zlib.error, ValueError, LookupError, OverflowError)
+_MOST_LISTED = 5  # overlaps in one warning
+_GROUPED: WeakKeyDictionary[meshing.Mesh, np.ndarray] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -43,6 +49,7 @@ class MeshData:
     facet_tags: meshing.MeshTags | None
     physical_groups: dict[str, PhysicalGroup]
     _boundaries: dict[str, np.ndarray] = field(repr=False)
+    _regions: dict[str, np.ndarray] = field(repr=False)
 
     def facets(self, *boundaries: str | int) -> np.ndarray:
         """This rank's facets, ghosts included, in any of the groups given by name or number.
@@ -50,16 +57,11 @@ class MeshData:
         Raises:
             MeshError: There is no such group. The message lists those there are.
         """
-        found = [np.empty(0, dtype=np.int32)]
-        for boundary in boundaries:
-            if str(boundary) not in self._boundaries:
-                known = ", ".join(key if key.isdigit() else repr(key) for key in self._boundaries)
-                raise MeshError(
-                    f"The mesh has no boundary {boundary!r}. Its boundary names and numbers are: "
-                    f"{known or 'none. Add physical groups to it'}."
-                )
-            found.append(self._boundaries[str(boundary)])
-        return np.unique(np.concatenate(found))
+        return _members(self._boundaries, boundaries, "boundary")
+
+    def cells(self, *regions: str | int) -> np.ndarray:
+        """This rank's cells in any of the groups, as `facets` gives facets."""
+        return _members(self._regions, regions, "region")
 
 
 def read_mesh(
@@ -70,25 +72,32 @@ def read_mesh(
     size_factor: float = 1.0,
     geometric_dimension: int | None = None,
 ) -> MeshData:
-    """Reads a Gmsh .msh or .geo file, or an XDMF file. Collective.
+    """Reads a mesh with its groups. Collective.
+
+    The ending names the format: Gmsh .msh or .geo, .xdmf, Abaqus .inp, .vtk, .vtu, Medit .mesh or
+    .meshb, Salome .med, or legacy FEniCS .xml or .xml.gz.
 
     Args:
         path: The file, which only rank 0 opens.
         comm: The ranks that share the mesh.
-        refine: How many times to halve every edge of a Gmsh mesh.
+        refine: How many times to halve every edge.
         size_factor: Multiplies the element sizes of a .geo file.
-        geometric_dimension: Coordinates to keep. By default, trailing ones that are zero go.
+        geometric_dimension: How many coordinates to keep; constant ones go. By default, only
+            trailing ones that are zero go.
 
     Raises:
         MeshError: On every rank, if the file is missing, damaged or unsupported.
+        OptionError: If the refined mesh would not fit in memory.
     """
     path = Path(path)
     _check_options(path, refine, size_factor, geometric_dimension)
 
-    def load() -> tuple[_Layout, list[np.ndarray]]:
+    def load() -> tuple[Layout, list[np.ndarray]]:
         try:
-            return _prepare(_read(path, refine, size_factor), geometric_dimension)
-        except (MeshError, OSError, SyntaxError, ValueError, LookupError) as error:
+            return prepare(read_elements(path, refine, size_factor), refine, geometric_dimension)
+        except OptionError:
+            raise
+        except (MeshError, *_DAMAGE) as error:
             cause = getattr(error, "strerror", None) or str(error)
             raise MeshError(f"Cannot read the mesh {path}: {cause.rstrip('.')}.") from error
 
@@ -97,15 +106,39 @@ def read_mesh(
     return _distribute(comm, layout, *(arrays or empty))
 
 
-@dataclass
-class _Layout:
-    """What every rank needs to know of the file."""
+def grouped_facets(mesh: meshing.Mesh) -> np.ndarray | None:
+    """This rank's facets that are in any group, if the mesh is from a file with such groups."""
+    return _GROUPED.get(mesh)
 
-    shape: str
-    cell_groups: list[frozenset[int]]
-    facet_groups: list[frozenset[int]]
-    facet_count: int
-    names: list[tuple[str, PhysicalGroup]]
+
+def warn_once(comm: MPI.Comm, message: str) -> None:
+    """Warns on rank 0, at the user's line. Collective."""
+    with raised_together(comm):  # The user may have turned warnings into errors.
+        if comm.rank == 0:
+            package = str(Path(__file__).parents[1]) + os.sep
+            warnings.warn(message, skip_file_prefixes=(package,), stacklevel=2)
+
+
+def _members(groups: dict[str, np.ndarray], wanted: tuple[str | int, ...], kind: str) -> np.ndarray:
+    def plain(name: str) -> str:
+        return unicodedata.normalize("NFKC", name).strip().casefold()
+
+    found = [np.empty(0, dtype=np.int32)]
+    for group in wanted:
+        name = str(group)
+        alike = [name] if name in groups else [key for key in groups if plain(key) == plain(name)]
+        if len(alike) > 1:
+            raise MeshError(
+                f"The {kind} {group!r} could be any of {alike}. Spell it as one of them."
+            )
+        if not alike:
+            known = ", ".join(key if key.isdigit() else repr(key) for key in groups)
+            raise MeshError(
+                f"The mesh has no {kind} {group!r}. Its {kind} names and numbers are: "
+                f"{known or 'none. Add physical groups to it'}."
+            )
+        found.append(groups[alike[0]])
+    return np.unique(np.concatenate(found))
 
 
 def _check_options(path: Path, refine: int, size_factor: float, dimension: int | None) -> None:
@@ -115,74 +148,21 @@ def _check_options(path: Path, refine: int, size_factor: float, dimension: int |
         raise OptionError(f"size_factor must be positive, not {size_factor!r}.")
     if dimension not in (None, 1, 2, 3):
         raise OptionError(f"geometric_dimension must be 1, 2 or 3, not {dimension!r}.")
-    if size_factor != 1 and path.suffix.lower() != ".geo":
+    if size_factor != 1 and ending_of(path) != ".geo":
         raise OptionError(f"size_factor needs a .geo file, not {path}. Use refine instead.")
-    if refine and path.suffix.lower() in (".xdmf", ".xmf"):
-        raise OptionError(f"refine needs a Gmsh file, not {path}. Use dolfinx.mesh.refine.")
-
-
-def _read(path: Path, refine: int, size_factor: float) -> Elements:
-    if path.stat().st_size == 0:
-        raise MeshError("the file is empty")
-    if path.suffix.lower() in (".msh", ".geo"):
-        return read_gmsh(path, refine, size_factor)
-    if path.suffix.lower() in (".xdmf", ".xmf"):
-        return read_xdmf(path)
-    raise MeshError("only .msh, .geo and .xdmf files are supported. Convert it with meshio")
-
-
-def _prepare(elements: Elements, kept: int | None) -> tuple[_Layout, list[np.ndarray]]:
-    """Picks out cells and facets, and drops the nodes and coordinates that no cell uses."""
-    blocks = [block for block in elements.blocks if len(block.nodes)]
-    dimension = max((block.dimension for block in blocks), default=0)
-    if dimension == 0:
-        raise MeshError("it has no cells")
-    if any(b.nodes.min() < 0 or b.nodes.max() >= len(elements.points) for b in blocks):
-        raise MeshError("an element refers to a node that the file lacks")
-    cell_blocks = [block for block in blocks if block.dimension == dimension]
-    cells, cell_members, cell_groups = merge(cell_blocks)
-    used = np.unique(cells)
-    number = np.full(len(elements.points), -1, dtype=np.int64)
-    number[used] = np.arange(len(used))
-    points = _coordinates(elements.points[used], dimension, elements.model_dimension, kept)
-
-    layout = _Layout(cell_blocks[0].shape, cell_groups, [], 0, elements.names)
-    facets, facet_members = np.empty((0, 1), dtype=np.int64), np.empty(0, dtype=np.int32)
-    if facet_blocks := [b for b in blocks if b.dimension == dimension - 1 and b.tags]:
-        facets, facet_members, layout.facet_groups = merge(facet_blocks)
-        layout.facet_count = len(facets)
-        attached = (number[facets] >= 0).all(axis=1)
-        facets, facet_members = number[facets[attached]], facet_members[attached]
-    return layout, [points, number[cells], cell_members, facets, facet_members]
-
-
-def _coordinates(points: np.ndarray, dimension: int, model: int, kept: int | None) -> np.ndarray:
-    if not np.isfinite(points).all():
-        raise MeshError("a node has a coordinate that is not a finite number")
-    points = np.pad(points, [(0, 0), (0, 3 - points.shape[1])])
-    rounding = _FLAT * np.abs(points).max()
-    if kept is None:
-        kept = max([dimension, *(1 + np.flatnonzero(np.abs(points).max(axis=0) > rounding))])
-        if model > dimension or dimension == 1 < kept:
-            raise MeshError(
-                f"it has only elements of dimension {dimension}, which look like a boundary. Gmsh "
-                "saves only what is in a physical group, so put the domain in one too. If this is "
-                "the mesh you mean, pass geometric_dimension"
-            )
-    elif kept < dimension or (np.ptp(points[:, kept:], axis=0) > rounding).any():
-        raise MeshError(f"it does not fit in geometric_dimension={kept}")
-    return np.ascontiguousarray(points[:, :kept])
 
 
 def _distribute(
     comm: MPI.Comm,
-    layout: _Layout,
+    layout: Layout,
     points: np.ndarray,
     cells: np.ndarray,
     cell_members: np.ndarray,
     facets: np.ndarray,
     facet_members: np.ndarray,
 ) -> MeshData:
+    for message in layout.warnings:
+        warn_once(comm, message)
     dimension = SHAPES[layout.shape].dimension
     element = basix.ufl.element(
         "Lagrange",
@@ -191,20 +171,20 @@ def _distribute(
         basix.LagrangeVariant.equispaced,
         shape=(points.shape[1],),
     )
-    partitioner = meshing.create_cell_partitioner(meshing.GhostMode.shared_facet, 2)
-    mesh = meshing.create_mesh(comm, cells, ufl.Mesh(element), points, partitioner)
+    # In a network or a shell, any number of cells can meet in a facet. Told of two, DOLFINx would
+    # not look for the others on other ranks.
+    links = None if dimension == 1 or dimension < points.shape[1] else 2
+    partitioner = meshing.create_cell_partitioner(meshing.GhostMode.shared_facet, links)
+    mesh = meshing.create_mesh(comm, cells, ufl.Mesh(element), points, partitioner, links)
     mesh.topology.create_connectivity(dimension - 1, dimension)
-    cell_tags, _ = _tags(mesh, dimension, cells, cell_members, layout.cell_groups)
-    facet_tags, members = _tags(mesh, dimension - 1, facets, facet_members, layout.facet_groups)
+    cell_tags, regions = _tags(mesh, dimension, cells, cell_members, layout)
+    # DOLFINx expects all the nodes of a facet, but looks only at its corners.
+    width = len(element.basix_element.entity_closure_dofs[dimension - 1][0])
+    facets = np.pad(facets, [(0, 0), (0, width - facets.shape[1])])
+    facet_tags, boundaries = _tags(mesh, dimension - 1, facets, facet_members, layout)
     if facet_tags is not None:
-        owned = facet_tags.indices < mesh.topology.index_map(dimension - 1).size_local
-        if stray := layout.facet_count - comm.allreduce(int(owned.sum())):
-            _warn(comm, f"{stray} tagged facets are not sides of any cell, and are left out.")
-    boundaries = {
-        name: members[group.tag] for name, group in layout.names if group.dim == dimension - 1
-    }
-    boundaries |= {str(tag): members[tag] for tag in members if str(tag) not in boundaries}
-    return MeshData(mesh, cell_tags, facet_tags, dict(layout.names), boundaries)
+        _GROUPED[mesh] = facet_tags.indices.copy()
+    return MeshData(mesh, cell_tags, facet_tags, dict(layout.names), boundaries, regions)
 
 
 def _tags(
@@ -212,9 +192,11 @@ def _tags(
     dimension: int,
     nodes: np.ndarray,
     membership: np.ndarray,
-    groups: list[frozenset[int]],
-) -> tuple[meshing.MeshTags | None, dict[int, np.ndarray]]:
-    """One tag for each grouped entity, and all the entities of each group."""
+    layout: Layout,
+) -> tuple[meshing.MeshTags | None, dict[str, np.ndarray]]:
+    """One tag for each grouped entity, and all the entities of each group by name and number."""
+    kind = "cell" if dimension == mesh.topology.dim else "facet"
+    groups = layout.cell_groups if kind == "cell" else layout.facet_groups
     if not any(groups):
         return None, {}
     mesh.topology.create_connectivity(dimension, mesh.topology.dim)
@@ -228,17 +210,18 @@ def _tags(
         tag: local.indices[among([tag in group for group in groups])]
         for tag in sorted(frozenset().union(*groups))
     }
-    kind = "cell" if dimension == mesh.topology.dim else "facet"
-    if shared := [sorted(group) for group in groups if len(group) > 1]:
-        _warn(mesh.comm, f"Groups {shared} overlap; {kind}_tags holds the highest number of each.")
+    names = {name: group.tag for name, group in layout.names if group.dim == dimension}
+    titles = {tag: name for name, tag in reversed(names.items())}
+    if shared := [[titles.get(tag, tag) for tag in sorted(g)] for g in groups if len(g) > 1]:
+        more = " and more" if len(shared) > _MOST_LISTED else ""
+        warn_once(
+            mesh.comm,
+            f"Groups {shared[:_MOST_LISTED]}{more} overlap; {kind}_tags holds the highest number "
+            f"of each, which is the last. {kind}s(group) gives a group whole.",
+        )
     grouped = among([bool(group) for group in groups])
     highest = np.array([max(group, default=0) for group in groups], dtype=np.int32)
     tags = meshing.meshtags(mesh, dimension, local.indices[grouped], highest[local.values[grouped]])
     tags.name = f"{kind}_tags"
-    return tags, members
-
-
-def _warn(comm: MPI.Comm, message: str) -> None:
-    with raised_together(comm):  # The user may have turned warnings into errors.
-        if comm.rank == 0:
-            warnings.warn(message, skip_file_prefixes=(str(Path(__file__).parent),), stacklevel=2)
+    by_name = {name: members[tag] for name, tag in names.items() if tag in members}
+    return tags, by_name | {str(tag): members[tag] for tag in members if str(tag) not in by_name}

@@ -3,13 +3,13 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-import basix
 import gmsh
 import meshio
 import numpy as np
 import pytest
 from dolfinx import io
 from dolfinx import mesh as meshing
+from mesh_cases import cell_count, midpoints, volume
 
 import fe_resum as fr
 
@@ -48,24 +48,6 @@ Mesh.MeshSizeMax = 0.4;
 Mesh.ElementOrder = 2;
 """
 BOX = 'SetFactory("OpenCASCADE");\nBox(1) = {0, 0, 0, 1, 2, 3};\nMesh.MeshSizeMin = 2;\n'
-
-
-def volume(domain):
-    element = domain.ufl_domain().ufl_coordinate_element().basix_element
-    points, weights = basix.make_quadrature(element.cell_type, 8)
-    nodes = domain.geometry.x[domain.geometry.dofmaps[0]]
-    jacobian = np.einsum("dqn,cnx->cqxd", element.tabulate(1, points)[1:, :, :, 0], nodes)
-    return (np.sqrt(np.linalg.det(jacobian.mT @ jacobian)) @ weights).sum()
-
-
-def midpoints(data, *boundaries):
-    return meshing.compute_midpoints(
-        data.mesh, data.mesh.topology.dim - 1, data.facets(*boundaries)
-    )
-
-
-def cell_count(data):
-    return data.mesh.topology.index_map(data.mesh.topology.dim).size_global
 
 
 def assert_lshape(data, inlet="inlet", outlet="outlet", walls="walls"):

@@ -6,16 +6,17 @@ refuses meshio's mixed lists of cells and facets, so this walks the XML itself.
 
 import re
 from collections.abc import Iterator
-from importlib.util import find_spec
 from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
-from dolfinx.io.utils import cell_perm_vtk
-from dolfinx.mesh import to_type
 
 from fe_resum.errors import MeshError
-from fe_resum.io.mesh_arrays import Block, Elements, degree_of
+from fe_resum.io.mesh_files.arrays import Block, Elements
+from fe_resum.io.mesh_files.cell_data import group_numbers
+from fe_resum.io.mesh_files.node_order import ordered
+from fe_resum.io.mesh_files.packages import required
+from fe_resum.io.mesh_files.text import xml_root
 
 _ALIASES = {"polyvertex": "point", "polyline": "interval", "edge": "interval"}
 # Shape and node count by code in a mixed topology. For 0, the count follows the code.
@@ -25,18 +26,22 @@ _CODES = {
     4: ("triangle", 3),
     5: ("quadrilateral", 4),
     6: ("tetrahedron", 4),
+    7: ("pyramid", 5),
+    8: ("prism", 6),
     9: ("hexahedron", 8),
     34: ("interval", 3),
     35: ("quadrilateral", 9),
     36: ("triangle", 6),
+    37: ("quadrilateral", 8),
     38: ("tetrahedron", 10),
+    48: ("hexahedron", 20),
     50: ("hexahedron", 27),
 }
 
 
 def read_xdmf(path: Path) -> Elements:
     """The file's first mesh, with the integer cell attributes of its grids as tags."""
-    root = ElementTree.parse(path).getroot()
+    root = xml_root(path)
     grids = [grid for grid in root.iter("Grid") if grid.find("Topology") is not None]
     geometries = [geometry for grid in grids for geometry in grid.findall("Geometry")]
     if not geometries:
@@ -44,22 +49,20 @@ def read_xdmf(path: Path) -> Elements:
     points = _array(geometries[0], path).astype(np.float64)
     if any(not np.array_equal(_array(other, path), points) for other in geometries[1:]):
         raise MeshError("it holds several meshes. Write the one to use to a file of its own")
-    width = 2 if geometries[0].get("GeometryType", geometries[0].get("Type")) == "XY" else 3
-    blocks = [block for grid in grids for block in _blocks(grid, path)]
-    return Elements(points.reshape(-1, width), blocks)
+    axes = geometries[0].get("GeometryType", geometries[0].get("Type", "XYZ")).upper()
+    if axes not in ("X", "XY", "XYZ"):
+        raise MeshError(f"its GeometryType is {axes}. Write the points as X, XY or XYZ")
+    points = points.reshape(-1, points.shape[1] if points.ndim == 2 else len(axes))
+    blocks = [block for grid in grids for block in _blocks(grid, points, path)]
+    return Elements(points, blocks, may_lack_domain=True)
 
 
-def _blocks(grid: ElementTree.Element, path: Path) -> Iterator[Block]:
-    tags = _tags(grid, path)
+def _blocks(grid: ElementTree.Element, points: np.ndarray, path: Path) -> Iterator[Block]:
+    attributes = grid.findall("Attribute[@Center='Cell']")
+    tags = group_numbers({each.get("Name", ""): _array(each, path) for each in attributes})
     for shape, nodes, rows in _cells(grid.findall("Topology")[0], path):
-        degree_of(shape, nodes.shape[1])
-        if shape != "point":
-            nodes = nodes[:, cell_perm_vtk(to_type(shape), nodes.shape[1])]
-        if tags is None:
-            yield Block(shape, nodes, ())
-        else:
-            for tag in np.unique(tags[rows]).tolist():
-                yield Block(shape, nodes[tags[rows] == tag], (tag,))
+        block = ordered(shape, nodes, points)
+        yield from [block] if tags is None else block.split(tags[rows])
 
 
 def _cells(
@@ -79,24 +82,13 @@ def _cells(
             raise MeshError(f"it has cells of the unsupported XDMF type {values[start]}")
         shape, count = _CODES[values[start]]
         start, count = (start + 1, count) if count else (start + 2, int(values[start + 1]))
-        degree_of(shape, count)
+        if count < 1:
+            raise MeshError("its list of cells is damaged")
         found.setdefault((shape, count), []).append((start, row))
         start, row = start + count, row + 1
     for (shape, count), places in found.items():
         starts, rows = np.transpose(places)
         yield shape, values[starts[:, None] + np.arange(count)], rows
-
-
-def _tags(grid: ElementTree.Element, path: Path) -> np.ndarray | None:
-    candidates = {}
-    for attribute in grid.findall("Attribute[@Center='Cell']"):
-        values = _array(attribute, path)
-        if values.dtype.kind in "iu" and values.size == len(values):
-            candidates[attribute.get("Name", "")] = values.ravel()
-    candidates.pop("gmsh:geometrical", None)
-    if len(candidates) > 1 and "gmsh:physical" not in candidates:
-        raise MeshError(f"any of {sorted(candidates)} could be its tags. Keep only one")
-    return candidates.get("gmsh:physical", next(iter(candidates.values()), None))
 
 
 def _array(parent: ElementTree.Element, path: Path) -> np.ndarray:
@@ -105,10 +97,7 @@ def _array(parent: ElementTree.Element, path: Path) -> np.ndarray:
         raise MeshError(f"its {parent.tag} has no data")
     storage = item.get("Format", "XML")
     if storage == "HDF":
-        if not find_spec("h5py"):
-            raise MeshError("that needs the h5py package. Install it")
-        import h5py
-
+        h5py = required("h5py")
         name, dataset = item.text.strip().rsplit(":", 1)
         try:
             with h5py.File(path.parent / name, "r") as file:

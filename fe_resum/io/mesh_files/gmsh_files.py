@@ -1,6 +1,5 @@
 """Reads Gmsh meshes and geometries."""
 
-import codecs
 import re
 import subprocess
 import sys
@@ -9,11 +8,13 @@ from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
-from dolfinx.io.gmsh import PhysicalGroup, cell_perm_array
-from dolfinx.mesh import to_type
+from dolfinx.io.gmsh import PhysicalGroup
 
 from fe_resum.errors import MeshError
-from fe_resum.io.mesh_arrays import Block, Elements, degree_of
+from fe_resum.io.mesh_files.arrays import SHAPES, Block, Elements, degree_of
+from fe_resum.io.mesh_files.node_order import node_order
+from fe_resum.io.mesh_files.refinement import most_cells
+from fe_resum.io.mesh_files.text import check_utf8, content_of, ending_of, with_plain_lines
 
 _SCRIPT = Path(__file__).with_name("gmsh_process.py")
 # Enough to hold the format line and the last section's end, so a large file is not searched whole.
@@ -25,18 +26,17 @@ def read_gmsh(path: Path, refine: int, size_factor: float) -> Elements:
     if not find_spec("gmsh"):
         raise MeshError("that needs the gmsh package. Install it, or convert the mesh to XDMF")
     with tempfile.TemporaryDirectory() as scratch:
-        stored, version = path.read_bytes(), "geo"
-        content = _without_mark(stored)
-        source, target = Path(scratch) / f"mesh{path.suffix.lower()}", Path(scratch) / "mesh.npz"
+        content, version = content_of(path), "geo"
+        source, target = Path(scratch) / f"mesh{ending_of(path)}", Path(scratch) / "mesh.npz"
         if source.suffix == ".msh":
             content, version = _checked_msh(content)
             source.write_bytes(content)
-        elif (content := re.sub(rb"\r(?!\n)", b"\n", content)) == stored and stored[-1:] == b"\n":
+        elif (content := with_plain_lines(content)) == path.read_bytes() and content[-1:] == b"\n":
             source = path.absolute()
         else:
             # Gmsh silently drops a last line that has no line end.
             source.write_bytes(_anchored(content, path.absolute().parent) + b"\n")
-        arguments = map(str, (_SCRIPT, source, target, refine, size_factor, version))
+        arguments = map(str, (_SCRIPT, source, target, refine, size_factor, version, most_cells()))
         result = subprocess.run(
             [sys.executable, "-P", *arguments],
             stdin=subprocess.DEVNULL,
@@ -47,14 +47,7 @@ def read_gmsh(path: Path, refine: int, size_factor: float) -> Elements:
         if result.returncode != 0 or not target.exists():
             raise MeshError(_cause(result).replace(str(source), str(path)))
         with np.load(target) as arrays:
-            return _elements(arrays)
-
-
-def _without_mark(content: bytes) -> bytes:
-    """UTF-8 text, if an editor or a Windows shell saved it with a byte-order mark."""
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return content.decode("utf-16").encode()
-    return content.removeprefix(codecs.BOM_UTF8)
+            return _elements(arrays, version)
 
 
 def _anchored(geometry: bytes, folder: Path) -> bytes:
@@ -76,11 +69,7 @@ def _checked_msh(content: bytes) -> tuple[bytes, str]:
     content = content[header.start(1) :]
     if fields[2] == b"0":
         content = re.sub(rb"[ \t]*[\r\n]\s*", b"\n", content + b"\n")
-        try:
-            content.decode()
-        except UnicodeDecodeError as error:
-            line = content[: error.start].count(b"\n") + 1
-            raise MeshError(f"line {line} is not UTF-8 text. Save it in that encoding") from error
+        check_utf8(content)
     if b"$EndElements" not in content or not re.search(rb"\$End\w+\s*$", content[-_ENDING_BYTES:]):
         raise MeshError("it is truncated, or was saved before meshing. Copy or export it again")
     return content, fields[1].decode()
@@ -97,14 +86,25 @@ def _cause(result: subprocess.CompletedProcess) -> str:
     return lines[-1]
 
 
-def _elements(arrays: np.lib.npyio.NpzFile) -> Elements:
+def _elements(arrays: np.lib.npyio.NpzFile, version: str) -> Elements:
     blocks = []
     for index, title in enumerate(arrays["shapes"].tolist()):
         shape, nodes = {"line": "interval"}.get(title, title), arrays[f"nodes{index}"]
-        degree_of(shape, nodes.shape[1])
-        if shape != "point":
-            nodes = nodes[:, cell_perm_array(to_type(shape), nodes.shape[1])]
+        order, width = int(arrays[f"order{index}"]), nodes.shape[1]
+        if shape in SHAPES and order > 1 and width not in SHAPES[shape].node_counts[order - 1 :]:
+            raise MeshError(
+                f"it has {shape} cells of order {order} with {width} nodes. Use complete elements "
+                "(Mesh.SecondOrderIncomplete = 0) of order 1 to 3"
+            )
+        degree_of(shape, width)
+        nodes = nodes[:, node_order(shape, arrays[f"reference{index}"].reshape(1, width, -1))]
         blocks.append(Block(shape, nodes, tuple(arrays[f"tags{index}"].tolist())))
     groups = [PhysicalGroup(*group) for group in arrays["groups"].tolist()]
-    names = list(zip(arrays["names"].tolist(), groups, strict=True))
-    return Elements(arrays["points"], blocks, names, int(arrays["dimension"]))
+    return Elements(
+        arrays["points"],
+        blocks,
+        list(zip(arrays["names"].tolist(), groups, strict=True)),
+        model_dimension=int(arrays["dimension"]),
+        may_lack_domain=version == "2",
+        refinements=int(arrays["refinements"]),
+    )

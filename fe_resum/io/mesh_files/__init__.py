@@ -1,0 +1,1 @@
+"""Turns mesh files into arrays of cells and facets, on one rank."""
