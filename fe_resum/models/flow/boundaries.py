@@ -9,15 +9,35 @@ import ufl
 from dolfinx import fem
 from dolfinx import mesh as dolfinx_mesh
 from dolfinx.mesh import Mesh
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 from ufl.classes import Expr
 
 from fe_resum.assembly.boundary_values import BoundaryData
 from fe_resum.assembly.dofs.conditions import SortedConditions
 from fe_resum.errors import OptionError
 from fe_resum.forms.expressions import Given
+from fe_resum.io.mesh_files.coordinates import place_of
+from fe_resum.io.meshes import grouped_facets, warn_once
 from fe_resum.parallel import on_any_rank, raised_together
 
 type OpenBoundary = tuple[np.ndarray, Expr]
+
+_MOST_PLACES = 4  # in one warning
+_FLAT = 1e-6  # of a side's size
+
+
+def check_fills_space(mesh: Mesh) -> None:
+    """Refuses a surface in 3D, such as a flat mesh in another plane than z = 0. Collective."""
+    if (mesh.topology.dim, mesh.geometry.dim) == (2, 3):
+        x = mesh.geometry.x
+        ends = mesh.comm.allgather(np.array([x.min(axis=0), x.max(axis=0)]) if len(x) else x)
+        raise OptionError(
+            f"NavierStokes needs a plane mesh or a solid, but this is a surface in 3D "
+            f"({place_of(np.vstack(ends))}). If it is flat, draw it in the plane z = 0, or pass "
+            "geometric_dimension=2 to read_mesh. If it bounds a solid, mesh the volume and put it "
+            "in a group."
+        )
 
 
 def checked_facets(facets: np.ndarray, mesh: Mesh, name: str) -> np.ndarray:
@@ -75,6 +95,64 @@ def check_open(boundaries: Sequence[OpenBoundary], permeable: np.ndarray, comm: 
             )
 
 
+def warn_of_forgotten_walls(
+    boundaries: Sequence[OpenBoundary],
+    permeable: np.ndarray,
+    conditions: SortedConditions,
+    boundary: BoundaryData,
+) -> None:
+    """Warns of facets that are open only because nothing was said of them. Collective.
+
+    Saying nothing is also the way to get an outflow. So this warns only of facets that the mesh's
+    file leaves out of every group, and of those that the given pressures need no outflow at.
+    """
+    mesh = conditions.numbering.spaces[0].mesh
+    facets = np.setdiff1d(permeable, np.concatenate([permeable[:0], *(f for f, _ in boundaries)]))
+    facets = facets[_free_axes(conditions, boundary, facets).all(axis=1)]
+    grouped = grouped_facets(mesh)
+    ungrouped = _gathered_corners(
+        mesh, facets[:0] if grouped is None else np.setdiff1d(facets, grouped)
+    )
+    corners, reason = ungrouped, "are in no group of the mesh and have no condition"
+    if not len(corners) and boundaries:
+        corners, reason = _gathered_corners(mesh, facets), "have no condition and no pressure"
+        drives_alone = len(boundaries) == 1 and not isinstance(boundaries[0][1], ufl.classes.Zero)
+        if len(corners) and drives_alone and _is_one_flat_side(corners):
+            return
+    if len(corners):
+        pieces = _pieces(corners)
+        places = [place_of(piece) for piece in pieces[:_MOST_PLACES]]
+        places += ["and more"] * (len(pieces) > _MOST_PLACES)
+        warn_once(
+            mesh.comm,
+            f"{len(corners)} boundary facets {reason}, so fluid flows through them at pressure 0 "
+            f"({'; '.join(places)}). If they are a wall, add them to the walls' group or "
+            "condition. If they are an outlet, give them the pressure 0 in open_boundaries.",
+        )
+
+
+def _gathered_corners(mesh: Mesh, facets: np.ndarray) -> np.ndarray:
+    """The coordinates of every rank's facets, by facet and corner. Collective."""
+    nodes = dolfinx_mesh.entities_to_geometry(mesh, mesh.topology.dim - 1, facets)
+    return np.concatenate(mesh.comm.allgather(mesh.geometry.x[nodes, : mesh.geometry.dim]))
+
+
+def _pieces(corners: np.ndarray) -> list[np.ndarray]:
+    """The points of each connected piece of some facets."""
+    points, nodes = np.unique(corners.reshape(-1, corners.shape[2]), axis=0, return_inverse=True)
+    nodes = nodes.reshape(len(corners), -1)
+    ends = np.repeat(nodes[:, 0], nodes.shape[1]), nodes.ravel()
+    links = sparse.coo_array((np.ones(nodes.size), ends), shape=(len(points),) * 2)
+    count, piece = connected_components(links, directed=False)
+    return [points[piece == index] for index in range(min(count, _MOST_PLACES + 1))]
+
+
+def _is_one_flat_side(corners: np.ndarray) -> bool:
+    points, *others = _pieces(corners)
+    spreads = np.linalg.svd(points - points.mean(axis=0), compute_uv=False)
+    return not others and spreads[-1] <= _FLAT * spreads[0]
+
+
 def facet_measure(mesh: Mesh, parts: Sequence[np.ndarray]) -> ufl.Measure:
     """A measure whose subdomain i is the i-th of some disjoint arrays of boundary facets."""
     facets = np.concatenate([np.empty(0, np.int32), *parts])
@@ -94,21 +172,30 @@ def permeable_facets(conditions: SortedConditions, boundary: BoundaryData) -> np
     """The owned boundary facets on which the normal velocity is free. Collective."""
     (space,) = conditions.numbering.spaces
     mesh = space.mesh
-    topology, dimension = mesh.topology, mesh.topology.dim
+    dimension = mesh.topology.dim
     facets = exterior_facets(mesh)
     if (closed := conditions.closed_facets(mesh.ufl_domain())) is not None:
         facets = np.setdiff1d(facets, closed)
-    free = conditions.numbering.at_dofs(0, ~boundary.fixed)
-    kind = fem.IntegralType.exterior_facet
-    cells, local = fem.compute_integration_domains(kind, topology, facets).reshape(-1, 2).T
-    closures = np.array(space.element.basix_element.entity_closure_dofs[dimension - 1])
-    nodes = space.dofmap.list[cells[:, np.newaxis], closures[local]]
-    free_axes = free.reshape(-1, dimension)[nodes].any(axis=1)
+    free_axes = _free_axes(conditions, boundary, facets)
 
     corners = mesh.geometry.x[dolfinx_mesh.entities_to_geometry(mesh, dimension - 1, facets)]
     second_edge = corners[:, 2] - corners[:, 0] if dimension == 3 else np.array([0.0, 0.0, 1.0])
     normals = np.abs(np.cross(corners[:, 1] - corners[:, 0], second_edge))[:, :dimension]
     return facets[(free_axes * normals).sum(axis=1) > 1e-8 * normals.sum(axis=1)]
+
+
+def _free_axes(
+    conditions: SortedConditions, boundary: BoundaryData, facets: np.ndarray
+) -> np.ndarray:
+    """Whether each component of the velocity is free at any node of each facet. Collective."""
+    (space,) = conditions.numbering.spaces
+    topology, dimension = space.mesh.topology, space.mesh.topology.dim
+    free = conditions.numbering.at_dofs(0, ~boundary.fixed)
+    kind = fem.IntegralType.exterior_facet
+    cells, local = fem.compute_integration_domains(kind, topology, facets).reshape(-1, 2).T
+    closures = np.array(space.element.basix_element.entity_closure_dofs[dimension - 1])
+    nodes = space.dofmap.list[cells[:, np.newaxis], closures[local]]
+    return free.reshape(-1, dimension)[nodes].any(axis=1)
 
 
 def exterior_facets(mesh: Mesh) -> np.ndarray:

@@ -17,10 +17,12 @@ from fe_resum.forms.expressions import Given
 from fe_resum.forms.fields import Fields
 from fe_resum.models.flow.boundaries import (
     OpenBoundary,
+    check_fills_space,
     check_open,
     checked_facets,
     checked_open_boundaries,
     traction,
+    warn_of_forgotten_walls,
 )
 from fe_resum.models.flow.boundary_force import BoundaryForce
 from fe_resum.models.flow.chorin.system import ChorinSystem
@@ -105,6 +107,8 @@ class NavierStokes(Driver):
                 'The pressure is not determined on this mesh, as method="bdf" needs. Leave the '
                 "method out, or refine the cells whose vertices are all on walls."
             )
+        system = self._system
+        warn_of_forgotten_walls(boundaries, system.permeable, system.conditions, system.boundary)
         self.stats.setup_time = perf_counter() - started
 
     def force_on(self, facets: np.ndarray) -> np.ndarray:
@@ -160,6 +164,7 @@ class _Flow(Model):
 
 def _check_spaces(u: fem.Function, p: fem.Function) -> None:
     mesh = u.function_space.mesh
+    check_fills_space(mesh)
     if isinstance(p, fem.Function) and p.function_space.mesh is mesh:
         elements = u.ufl_element(), p.ufl_element()
         if (

@@ -1,6 +1,7 @@
 """Prints figures that must not depend on the number of ranks, and checks refusals on each."""
 
 import json
+import warnings
 
 from mpi4py import MPI
 
@@ -47,6 +48,8 @@ varying = Box(1)
 channel(varying, nu=1 + varying.t, projection="chorin").solve(0.1)
 figures["varying viscosity"] = fr.Probe(varying.u, (0.5, 0.5))()
 
+with warnings.catch_warnings(action="error"), pytest.raises(UserWarning, match="to 1, y = 1"):
+    box.flow(box.fixed([0, 0], "y0"), open_boundaries=[(box.facets("x0 x1"), 0.0)])
 with pytest.raises(fr.MeshError, match="outside"):
     fr.Probe(box.u, (1.5, 0.5))
 if COMM.size > 1:
