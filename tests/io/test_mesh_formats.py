@@ -266,6 +266,21 @@ def test_a_set_of_everything_does_not_hide_the_others(read):
     assert content(data, "All") == pytest.approx(0.03)
 
 
+@pytest.mark.parametrize(
+    ("system", "middle"),
+    [
+        ("", [0.05, 0, 0]),
+        ("5, 1, 0\n", [5.05, 1, 0]),
+        ("5, 1, 0, 5, 3, 0\n", [5, 1.05, 0]),
+        ("5, 1, 0, 5, 1, 2\n7, 1, 1\n", [5, 1, 0.05]),
+    ],
+)
+def test_abaqus_nodes_in_a_local_system(read, system, middle):
+    data = read(f"*System\n{system}{ABAQUS}", "flat.inp")
+    assert volume(data.mesh) == pytest.approx(0.03)
+    np.testing.assert_allclose(midpoints(data, 7), [middle])
+
+
 def test_abaqus_includes_and_curved_trusses(read, tmp_path):
     (tmp_path / "nodes.inp").write_text("1, 0, 0\n2, 1, 0\n3, 2, 0\n")
     text = (

@@ -26,7 +26,7 @@ _FACES = {
     "tetrahedron": [3, 2, 0, 1],
     "hexahedron": [0, 5, 1, 3, 4, 2],
 }
-_GENERATORS = ("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "SYSTEM")
+_GENERATORS = ("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY")
 _GMSH_ENTITY = re.compile(r"(Line|Surface|Volume)\d+")
 
 
@@ -47,6 +47,7 @@ class _Scope:
         self.sets: dict[tuple[str, str], _Set] = {}
         self.nodes: dict[int, list[float]] = {}
         self.elements: dict[tuple[str, int], list[np.ndarray]] = {}
+        self.origin, self.axes = np.zeros(3), np.eye(3)  # for the nodes that come next
         self.placement: list[list[str]] = []
         self.blocks: list[tuple[np.ndarray, Block]] = []
         self._labels, self._first = np.empty(0, dtype=np.int64), 0
@@ -138,6 +139,8 @@ class _Model:
         try:
             if keyword.name == "NODE":
                 _add_nodes(keyword, scope)
+            elif keyword.name == "SYSTEM":
+                scope.origin, scope.axes = _system(keyword)
             elif keyword.name == "ELEMENT":
                 _add_elements(keyword, scope)
             elif keyword.name in ("NSET", "ELSET"):
@@ -259,9 +262,23 @@ def _number(item: str) -> float:
     return float(item.lower().replace("d", "e") or 0)  # Fortran writes 1.5D-3.
 
 
+def _system(keyword: Keyword) -> tuple[np.ndarray, np.ndarray]:
+    """The origin and the axes, from the origin, a point on the x axis and one in the x-y plane."""
+    values = [_number(item) for row in keyword.rows() for item in row] or [0.0] * 3
+    origin, *others = np.reshape(values, (-1, 3))
+    if not others:
+        return origin, np.eye(3)
+    x = others[0] - origin
+    z = np.cross(x, others[1] - origin) if len(others) > 1 else np.array([0.0, 0.0, 1.0])
+    y = np.cross(z, x)
+    axes = np.array([np.cross(y, z), y, z])
+    return origin, axes / np.linalg.norm(axes, axis=1, keepdims=True)
+
+
 def _add_nodes(keyword: Keyword, scope: _Scope) -> None:
     nodes = {int(row[0]): [*map(_number, row[1:4]), 0, 0, 0][:3] for row in keyword.rows()}
-    scope.nodes |= nodes
+    points = scope.origin + np.reshape([*nodes.values()], (-1, 3)) @ scope.axes
+    scope.nodes.update(zip(nodes, points.tolist(), strict=True))
     if "NSET" in keyword.options:
         scope.set("NSET", keyword.option("NSET")).members.append((scope, np.array([*nodes]), ""))
 
