@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 from fe_resum.linalg import work as costs
+from fe_resum.linalg.iterative.fieldwise import is_ruled_by_inertia
 from fe_resum.linalg.structure import Structure, Traits
 from fe_resum.linalg.work import FactorCounts, Work
 from fe_resum.numerics.rounding import SOLVE
@@ -16,19 +17,25 @@ _OPERATIONS_IN_PRODUCT = 16
 _MASS_ITERATIONS = 30
 # The test's iterations with multigrid, without and with multipliers.
 _CYCLES, _SADDLE_CYCLES = 10, 28
+# Those with incomplete factors where inertia rules.
+_INERT_ITERATIONS = 7
 # All levels of multigrid hold this many times the matrix's entries. A saddle matrix's blocks hold
 # this share of its own.
 _LEVELS, _SADDLE_SHARE = 1.3, 0.4
 
 
 class Shape(NamedTuple):
-    """A matrix's unknowns and entries on all ranks, and how many unknowns its body is thick."""
+    """A matrix's unknowns and entries on all ranks, and how many unknowns its body is thick.
+
+    If it `is_inert`, the time derivatives rule its rows, as they do in a short step.
+    """
 
     size: int
     given: float
     thickness: float
     dimension: int
     ranks: int
+    is_inert: bool = False
 
     @classmethod
     def of(cls, structure: Structure, dimension: int) -> "Shape":
@@ -36,7 +43,8 @@ class Shape(NamedTuple):
         size, ranks, thickness = structure.rows.shape[1], structure.comm.size, math.inf
         if dimension == 3:  # a beam or a plate has far less fill than a cube
             thickness = _THICKNESS * math.sqrt(structure.mean_level) * math.cbrt(ranks)
-        return cls(size, ranks * structure.most_entries, thickness, dimension, ranks)
+        given = ranks * structure.most_entries
+        return cls(size, given, thickness, dimension, ranks, is_ruled_by_inertia(structure))
 
 
 def own_factor(shape: Shape, traits: Traits) -> Work:
@@ -67,7 +75,7 @@ def package(shape: Shape, is_definite: bool, is_frontal: bool) -> Work:
 
 def mass_iteration(shape: Shape) -> Work:
     """Conjugate gradients with the diagonal."""
-    size, given, _, dimension, ranks = shape
+    size, given, _, dimension, ranks, _ = shape
     return costs.of_iteration(size, given, "jacobi", _MASS_ITERATIONS, dimension, ranks)
 
 
@@ -76,7 +84,9 @@ def iteration(shape: Shape, traits: Traits, by_multigrid: bool, accuracy: float)
     given, size = shape.given / shape.ranks, shape.size / shape.ranks
     tested = _CYCLES if traits.full_diagonal else _SADDLE_CYCLES
     share = 1.0 if traits.full_diagonal else _SADDLE_SHARE
-    if by_multigrid:
+    if by_multigrid and shape.is_inert and traits.full_diagonal:  # it then does without
+        by_multigrid, tested = False, _INERT_ITERATIONS
+    elif by_multigrid:
         share *= _LEVELS
     else:
         tested += round(shape.size ** (1 / shape.dimension))

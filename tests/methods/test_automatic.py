@@ -69,6 +69,23 @@ def test_a_stiff_linear_form_needs_no_mass_factor():
     assert "shifted to t = 1" in str(stepper.stats)
 
 
+@pytest.mark.parametrize("rtol", [1e-3, 1e-8])
+def test_a_very_stiff_nonlinear_form_leaves_the_series_at_once_and_errs_nowhere(rtol):
+    line = Line(400)
+    line.u.interpolate(lambda x: 1 + x[0])
+
+    def equation(w):
+        return (fr.Dt(w) * line.v + (1 + w**2) * w.dx(0) * line.v.dx(0)) * dx(degree=3)
+
+    form = equation(line.u) - equation(1 + line.x * ufl.cos(line.t))
+    stepper = fr.Stepper(form, line.u, line.t, rtol=rtol)
+    x = line.space.tabulate_dof_coordinates()[:, 0]
+    for time in stepper.sample(np.geomspace(1e-8, 2, 120)):
+        assert np.abs(line.u.x.array - 1 - x * np.cos(time)).max() <= 10 * rtol
+    first, second = stepper.stats.methods
+    assert (first.method, second.method) == ("series", "bdf") and first.steps <= 3
+
+
 def test_an_easy_problem_stays_on_the_series():
     problem = Uniform(1.0)
     stepper = problem.stepper(-(problem.u**2))

@@ -29,6 +29,16 @@ _DIFFUSIVE_SHARE = 0.05
 _COUPLED = 0.1
 
 
+def is_ruled_by_inertia(structure: Structure) -> bool:
+    """Whether the time derivatives alone spare a matrix its multigrid. Collective."""
+    if structure.inertia is None:
+        return False
+    diagonal = np.abs(structure.matrix.petsc.getDiagonal().array)
+    linked = np.diff(structure.rows.indptr) > 1
+    weak = linked & (np.abs(structure.inertia) < _DIFFUSIVE * diagonal)
+    return structure.comm.allreduce(int(weak.sum())) <= _DIFFUSIVE_SHARE * structure.rows.shape[1]
+
+
 class Part(NamedTuple):
     """Some rows, and the approximate inverse of their diagonal block."""
 

@@ -6,6 +6,7 @@ from problems import Uniform
 
 from fe_resum.methods.bdf.history import DIFFERENCING, History
 from fe_resum.methods.bdf.newton import Newton
+from fe_resum.methods.bdf.step_size import AIM, Errors, StepSize
 from fe_resum.systems.implicit import FormEquations
 
 ORDERS = [1, 2, 3, 4, 5]
@@ -53,3 +54,10 @@ def test_a_history_is_the_same_polynomial_however_it_is_sampled(seed):
     moved = moved.advanced(moved.time + moved.step, np.zeros(1))
     for derivative in range(3):
         assert moved(0.97, derivative)[0] == pytest.approx(truth.deriv(derivative)(0.97), abs=1e-8)
+
+
+def test_a_low_order_leaps_a_small_transient_that_holds_the_high_ones():
+    """From order 2 on, the transient causes a thousandth of the allowed error."""
+    size, errors = StepSize(), Errors(1e-3, 1e-3, 1e-3, (1e-1, 1e-3, 1e-3))
+    choices = [size.after_step(5, errors, 1.0, 1e6, np.inf) for _ in range(6)]
+    assert choices[-1] == (2, pytest.approx((AIM / 1e-3) ** (1 / 3)))
