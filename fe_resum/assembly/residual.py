@@ -14,6 +14,7 @@ from fe_resum.assembly.state_layout import StateLayout
 from fe_resum.assembly.time_table import Clock
 from fe_resum.forms.time_orders import Structure
 from fe_resum.linalg.matrix import Matrix
+from fe_resum.parallel import on_any_rank
 
 
 class Jacobians:
@@ -44,6 +45,16 @@ class Jacobians:
             if count not in self._assembled and (form := self(count)):
                 self._assembled[count] = form.matrix()
         return dict(sorted(self._assembled.items()))
+
+    def constant_part(self, derivative: int, rows: np.ndarray, columns: np.ndarray) -> Matrix:
+        """One of those, zero outside the marked rows and columns. Collective."""
+        form = self(derivative)
+        assert form is not None
+        if on_any_rank(self._numbering.comm, not (rows.all() and columns.all())):
+            return form.matrix(rows, columns)
+        if derivative not in self._assembled:
+            self._assembled[derivative] = form.matrix()
+        return self._assembled[derivative]
 
     def constant_diagonal(self, derivative: int) -> np.ndarray:
         """The diagonal of one of those; zero if there is none. Collective."""
@@ -85,7 +96,7 @@ class Equations:
     ) -> None:
         self.lag = lag
         self.rows = layout.by_dof(structure.lags) == lag
-        self._clock, self._columns = clock, columns
+        self._clock, self._columns, self._jacobians = clock, columns, jacobians
         self._values = layout.stand_ins
         self._forms = {m: form for m in columns if (form := jacobians(m))}
         self._matrices: dict[int, Matrix] = {}
@@ -101,8 +112,9 @@ class Equations:
         """The linear part's rows, for each time derivative; assembled on demand. Collective."""
         if len(self._matrices) < len(self._forms):
             self._matrices = {
-                count: self._matrices.get(count) or form.matrix(self.rows, self._columns[count])
-                for count, form in self._forms.items()
+                count: self._matrices.get(count)
+                or self._jacobians.constant_part(count, self.rows, self._columns[count])
+                for count in self._forms
             }
         return self._matrices
 

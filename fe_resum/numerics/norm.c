@@ -50,3 +50,23 @@ void triangular_factor(const double *terms, int count, int64_t length, const int
     absorb(count, block, r);
   }
 }
+
+double scaled_square(const double *vector, const double *scales, const int64_t *entries,
+                     int64_t size) {
+  enum { SUMS = 16 }; /* independent, so that no addition waits for the last */
+  double sums[SUMS] = {0}, total = 0;
+  int64_t i = 0;
+  if (size && entries[size - 1] - entries[0] == size - 1)
+    for (const int64_t first = entries[0]; i + SUMS <= size; i += SUMS)
+#pragma omp simd
+      for (int l = 0; l < SUMS; l++) {
+        const double scaled = vector[first + i + l] * scales[first + i + l];
+        sums[l] += scaled * scaled;
+      }
+  for (; i < size; i++) {
+    const double scaled = vector[entries[i]] * scales[entries[i]];
+    sums[i % SUMS] += scaled * scaled;
+  }
+  for (int l = 0; l < SUMS; l++) total += sums[l];
+  return total;
+}

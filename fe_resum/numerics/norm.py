@@ -12,6 +12,9 @@ from fe_resum import native
 if TYPE_CHECKING:
     from mpi4py import MPI
 
+# From this many entries on, NumPy's temporary arrays cost more than a call of C for each field.
+_LONG = 2000
+
 
 class Norm:
     """One weighted Euclidean norm for each field of a vector that is spread over ranks.
@@ -28,7 +31,7 @@ class Norm:
         fields: Sequence[np.ndarray] | None = None,
         comm: "MPI.Comm | None" = None,
     ) -> None:
-        self.scales = scales
+        self.scales = np.ascontiguousarray(scales, dtype=float)
         self.comm = comm if comm is not None and comm.size > 1 else None
         entries = [np.arange(len(scales))] if fields is None else fields
         self.fields = [np.ascontiguousarray(field, dtype=np.int64) for field in entries]
@@ -36,12 +39,15 @@ class Norm:
 
     def __call__(self, vectors: np.ndarray) -> np.ndarray:
         """Norms, shaped (..., fields), of vectors shaped (..., entries). Collective."""
-        with np.errstate(over="ignore", invalid="ignore"):
-            scaled = vectors * self.scales
-            squares = np.empty((*scaled.shape[:-1], len(self.fields)))
-            for index, entries in enumerate(self._entries):
-                part = scaled[..., entries]
-                squares[..., index] = np.vecdot(part, part).real
+        squares = np.empty((*vectors.shape[:-1], len(self.fields)))
+        if vectors.shape[-1] == len(self.scales) >= _LONG and _is_plain(vectors):
+            self._fill_squares(vectors, squares)
+        else:
+            with np.errstate(over="ignore", invalid="ignore"):
+                scaled = vectors * self.scales
+                for index, entries in enumerate(self._entries):
+                    part = scaled[..., entries]
+                    squares[..., index] = np.vecdot(part, part).real
         return np.sqrt(squares if self.comm is None else self.gathered(squares).sum(axis=0))
 
     def gathered(self, local: ArrayLike) -> np.ndarray:
@@ -70,6 +76,17 @@ class Norm:
             return local
         stacked = self.gathered(local).swapaxes(0, 1).reshape(len(local), -1, count)
         return np.linalg.qr(stacked, mode="r")
+
+    def _fill_squares(self, vectors: np.ndarray, squares: np.ndarray) -> None:
+        square, scales = native.load("numerics/norm").scaled_square, native.pointer(self.scales)
+        fields = [(native.pointer(field), len(field)) for field in self.fields]
+        for vector, row in zip(np.atleast_2d(vectors), np.atleast_2d(squares), strict=True):
+            row[:] = [square(native.pointer(vector), scales, *field) for field in fields]
+
+
+def _is_plain(vectors: np.ndarray) -> bool:
+    """Whether C can read each vector in place."""
+    return vectors.ndim <= 2 and vectors.dtype == float and vectors.strides[-1] == vectors.itemsize
 
 
 def _as_slice(entries: np.ndarray) -> np.ndarray | slice:
