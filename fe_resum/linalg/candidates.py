@@ -2,13 +2,14 @@
 
 from dataclasses import dataclass, field
 
+from fe_resum.linalg.gathered import GatheredSolver, Singular
 from fe_resum.linalg.iterative.solver import IterativeSolver
 from fe_resum.linalg.ldu.solver import DirectSolver
 from fe_resum.linalg.petsc_solver import PetscOptions, PetscSolver
 from fe_resum.linalg.structure import Structure
 
-type Method = DirectSolver | IterativeSolver | PetscSolver
-type Candidate = Direct | Iterative | Petsc
+type Method = DirectSolver | GatheredSolver | IterativeSolver | PetscSolver
+type Candidate = Direct | Gathered | Iterative | Petsc
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,17 @@ class Direct:
             )
         earlier.factorise(structure.rows.data, self.symmetric)
         return earlier
+
+
+@dataclass(frozen=True)
+class Gathered:
+    """See `GatheredSolver`."""
+
+    pivots: bool
+
+    def factorised(self, structure: Structure, earlier: Method | None = None) -> Method:
+        """Starts anew, since the pivots depend on the values. May raise `Singular`."""
+        return GatheredSolver(structure, self.pivots)
 
 
 @dataclass(frozen=True)
@@ -57,7 +69,10 @@ class Petsc:
     dimension: int
 
     def factorised(self, structure: Structure, earlier: Method | None = None) -> Method:
-        """Refills what an equal candidate made earlier, or starts anew."""
+        """Refills what an equal candidate made earlier, or starts anew. May raise `Singular`."""
+        # SuperLU_DIST would print its complaint, and then go on without scaling.
+        if "superlu_dist" in self.options.values() and structure.has_empty_line():
+            raise Singular
         if not isinstance(earlier, PetscSolver):
             return PetscSolver(structure.matrix, self.prefix, self.options, self.dimension)
         earlier.factorise()

@@ -5,6 +5,7 @@ from petsc4py import PETSc
 
 from fe_resum.errors import StepFailure
 from fe_resum.linalg.candidates import Method
+from fe_resum.linalg.gathered import GatheredSolver
 from fe_resum.linalg.ldu.solver import DirectSolver
 from fe_resum.linalg.matrix import Matrix
 from fe_resum.parallel import greatest, on_any_rank
@@ -32,7 +33,7 @@ def solves_to_rounding(method: Method, matrix: Matrix) -> bool:
     with np.errstate(invalid="ignore", over="ignore"):
         size = greatest(comm, np.abs(known))
         good = np.abs(solution - known).max(initial=0.0) < _FORWARD_ERROR * size
-        if isinstance(method, DirectSolver):  # small pivots show in the residual
+        if may_have_small_pivots(method):  # they show in the residual
             allowed = _BACKWARD_ERROR * (matrix.absolute() @ np.abs(known) + np.abs(right_side))
             good &= (np.abs(matrix @ solution - right_side) <= allowed).all()
         doubtful = not (np.abs(solution - known) <= _FORWARD_ERROR * np.abs(known)).all()
@@ -41,6 +42,13 @@ def solves_to_rounding(method: Method, matrix: Matrix) -> bool:
     # A field in small units may be singular, and yet err by nothing beside the others.
     return not on_any_rank(comm, doubtful) or KnownSolution(len(known), comm.rank).comes_back(
         method, matrix, _SINGULAR_ERROR
+    )
+
+
+def may_have_small_pivots(method: Method) -> bool:
+    """Whether it is a factorisation that takes the diagonal as it comes."""
+    return isinstance(method, DirectSolver) or (
+        isinstance(method, GatheredSolver) and not method.pivots
     )
 
 

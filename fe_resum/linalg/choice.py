@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 from petsc4py import PETSc
 
 from fe_resum.linalg import guesses
-from fe_resum.linalg.candidates import Candidate, Direct, Iterative, Petsc
+from fe_resum.linalg.candidates import Candidate, Direct, Gathered, Iterative, Petsc
 from fe_resum.linalg.petsc_solver import PetscOptions
 from fe_resum.linalg.structure import Structure, Traits
 from fe_resum.linalg.work import Work
@@ -29,7 +29,6 @@ _TIGHT: PetscOptions = {"ksp_rtol": 1e-13, "ksp_atol": 1e-300}
 _GRADIENTS: PetscOptions = {**_TIGHT, "ksp_type": "cg", "ksp_max_it": 1000}
 # The best first. Delayed pivots may double the room that MUMPS's analysis foresaw.
 _PACKAGES: dict[str, PetscOptions] = {"mumps": {"mat_mumps_icntl_14": 100}, "superlu_dist": {}}
-_BUILT_IN: PetscOptions = {"pc_type": "lu"}
 
 
 class Demand(NamedTuple):
@@ -104,16 +103,20 @@ class Choice:
         costs: dict[Candidate, float] = {}
         for group, guess in (
             (own, guesses.own_factor(shape, traits)),
-            (packages, guesses.package(shape, self._is_definite(traits), _package() is not None)),
+            (
+                packages,
+                guesses.package(shape, self._is_definite(traits), isinstance(packages[0], Petsc)),
+            ),
         ):
             # The later ones of a group are only for when the first fails.
-            if group:
-                known = next((other for other in group if other in self._known), group[0])
-                costs |= dict.fromkeys(group, cost(known, guess))
+            known = next((other for other in group if other in self._known), group[0])
+            costs |= dict.fromkeys(group, cost(known, guess))
+        # On one rank SciPy's factors are slower than all others.
+        costs |= {c: max(costs.values()) for c in packages if isinstance(c, Gathered)}
         costs = costs if self._may_factorise else {}
         # No solve by iteration may cost more than a factor, and none follows one that pivots.
         self._cheapest_factor = budget = min(costs.values(), default=math.inf)
-        last_resort = costs[packages[0]] if costs and _package() else math.inf
+        last_resort = costs[packages[0]] if costs else math.inf
         for candidate, guess in self._iterations(traits, shape, budget / _ITERATION_HANDICAP):
             if (price := _ITERATION_HANDICAP * cost(candidate, guess)) < last_resort:
                 costs[candidate] = price
@@ -127,18 +130,19 @@ class Choice:
     def _is_definite(self, traits: Traits) -> bool:
         return self._kind != "general" and traits.full_diagonal and traits.symmetric
 
-    def _packages(self, traits: Traits) -> Iterator[Petsc]:
-        """PETSc's factorisations, which pivot unless its build has no package that does."""
-        methods, ranks = [_BUILT_IN] if traits.full_diagonal else [], self.structure.comm.size
-        if (package := _package()) is not None:
-            pivoting = {"pc_type": "lu", "pc_factor_mat_solver_type": package} | _PACKAGES[package]
+    def _packages(self, traits: Traits) -> Iterator[Petsc | Gathered]:
+        """The factorisations other than ours, the best first. The last one pivots."""
+        package, is_small = _package(), self._size <= _LARGEST_REDUNDANT
+        if package == "mumps" or (package and not is_small):
+            lu = {"pc_type": "lu", "pc_factor_mat_solver_type": package} | _PACKAGES[package]
             halves = package == "mumps" and self._is_definite(traits)
-            methods = [pivoting | {"pc_type": "cholesky"}, pivoting] if halves else [pivoting]
-        for method in methods:
-            if ranks > 1 and self._size <= (_LARGEST_REDUNDANT if package else math.inf):
-                inner = {f"redundant_{key}": value for key, value in method.items()}
-                method = {"pc_type": "redundant", **inner}
-            yield Petsc(self._prefix, {"ksp_type": "preonly", **method}, self._dimension)
+            for method in [lu | {"pc_type": "cholesky"}, lu] if halves else [lu]:
+                if self.structure.comm.size > 1 and is_small:
+                    inner = {f"redundant_{key}": value for key, value in method.items()}
+                    method = {"pc_type": "redundant", **inner}
+                yield Petsc(self._prefix, {"ksp_type": "preonly", **method}, self._dimension)
+        if package != "mumps":  # SuperLU_DIST fixes its pivots beforehand, and so may fail
+            yield from (Gathered(pivots=False), Gathered(pivots=True))
 
     def _iterations(
         self, traits: Traits, shape: guesses.Shape, budget: float
@@ -153,12 +157,6 @@ class Choice:
             for by_multigrid in (True, False):
                 guess = guesses.iteration(shape, traits, by_multigrid, self._accuracy)
                 yield Iterative(by_multigrid, budget), guess
-
-
-def why_unsolvable() -> str:
-    """What is wrong with a matrix that no method takes."""
-    lacking = ", or needs the pivoting that a PETSc without MUMPS or SuperLU_DIST lacks"
-    return "is singular" + ("" if _package() else lacking)
 
 
 def _package() -> str | None:

@@ -59,7 +59,7 @@ def own_factor(shape: Shape, traits: Traits) -> Work:
 
 
 def package(shape: Shape, is_definite: bool, is_frontal: bool) -> Work:
-    """A factorisation through PETSc. Its built-in one is repeated on every rank."""
+    """A frontal package of PETSc's, or else SciPy's factorisation on a single rank."""
     entries = costs.guessed_entries(shape.size, shape.given, shape.dimension, shape.thickness)
     ranks = shape.ranks if is_frontal else 1
     return costs.of_package(shape.size, shape.given, entries, is_frontal, ranks, is_definite)

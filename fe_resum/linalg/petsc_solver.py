@@ -6,7 +6,7 @@ from contextlib import contextmanager
 import numpy as np
 from petsc4py import PETSc
 
-from fe_resum.errors import StepFailure
+from fe_resum.errors import OptionError, StepFailure
 from fe_resum.linalg import work as costs
 from fe_resum.linalg.matrix import Matrix
 from fe_resum.parallel import on_any_rank
@@ -16,6 +16,8 @@ type PetscOptions = dict[str, str | float | None]
 # The squares in a norm of larger data overflow, which is no fault of the method.
 _LARGEST_DATUM = 1e140
 _FACTORISATIONS = ("lu", "cholesky")
+# PETSc's error codes for an unknown type, and for a factorisation that its build lacks.
+_MISSING = (86, 92)
 _REASONS = {
     code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.startswith("DIV")
 }
@@ -31,7 +33,7 @@ class PetscSolver:
         self.ksp = ksp = PETSc.KSP().create(matrix.comm)
         ksp.setOperators(matrix.petsc)
         ksp.setOptionsPrefix(prefix)
-        with options_in_database(self._prefix, self._options):
+        with options_in_database(self._prefix, self._options), self._refusing_what_is_missing():
             ksp.setFromOptions()
         self.factorise()
 
@@ -39,10 +41,25 @@ class PetscSolver:
         """Follows the matrix's values. PETSc sees that the pattern is the same. Collective."""
         # Otherwise the work is put off until the next solve.
         self.ksp.setOperators(self._matrix.petsc)
-        with options_in_database(self._prefix, self._options):
+        with options_in_database(self._prefix, self._options), self._refusing_what_is_missing():
             self.ksp.setUp()
             # Block preconditioners read their parts' options only now.
             self.ksp.getPC().setUpOnBlocks()
+
+    @contextmanager
+    def _refusing_what_is_missing(self) -> Iterator[None]:
+        try:
+            yield
+        except PETSc.Error as error:
+            if error.ierr not in _MISSING:
+                raise
+            given = PETSc.Options(self._prefix).getAll()
+            named = ", ".join(f"{key}={given[key]}" for key in sorted(given) if "type" in key)
+            raise OptionError(
+                f"This PETSc has no solver for {named} on {self._comm.size} rank(s). Check the "
+                "spelling, and that it was built with the package; LU on several ranks needs MUMPS "
+                "or SuperLU_DIST. Without petsc_options, a solver that it has is chosen."
+            ) from error
 
     def work(self) -> costs.Work:
         """What the last set-up and its solves cost the slowest rank. Collective."""

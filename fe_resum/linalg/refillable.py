@@ -14,7 +14,8 @@ from petsc4py import PETSc
 
 from fe_resum.linalg.candidates import Candidate, Direct, Iterative, Method, Petsc
 from fe_resum.linalg.checks import KnownSolution
-from fe_resum.linalg.choice import REVIEW_GROWTH, Choice, Demand, why_unsolvable
+from fe_resum.linalg.choice import REVIEW_GROWTH, Choice, Demand
+from fe_resum.linalg.gathered import GatheredSolver, Singular
 from fe_resum.linalg.hints import RowHints
 from fe_resum.linalg.iterative.gmres import NotConverged
 from fe_resum.linalg.iterative.solver import IterativeSolver
@@ -33,7 +34,7 @@ LOOSE = 3e-3
 USUAL_DEMAND = Demand(solves=25, factorisations=8)
 # Newton's method corrects errors of this size at no extra cost.
 _SOLVE_ERROR = 1e-6
-# Nothing better follows PETSc's methods, so their test has only to expose a singular matrix.
+# Nothing better follows those that pivot, so their test has only to expose a singular matrix.
 _LAST_RESORT_ERROR = 1e-4
 # A front that moves adds a few entries in every step. After so many analyses all are taken.
 _SPARING_ANALYSES = 3
@@ -236,7 +237,7 @@ class RefillableSolver:
         if on_any_rank(self._comm, (self._structure.multipliers != self._multipliers).any()):
             self._is_analysed = False
             self._analyses -= 1
-        raise UnsolvableMatrix(why_unsolvable())
+        raise UnsolvableMatrix("is singular")
 
     def _spares(self, candidate: Candidate) -> bool:
         """Whether to refuse the matrix rather than make this factor; counts the refusal."""
@@ -280,11 +281,14 @@ class RefillableSolver:
         except TooLarge:
             self._too_large.add(candidate)
             return None
-        except NotConverged:
+        except (NotConverged, Singular):
             return None
         if isinstance(method, IterativeSolver):  # it has tested itself
             self._made[candidate] = method
             return method
+        if isinstance(method, GatheredSolver):
+            allowed = _LAST_RESORT_ERROR if method.pivots else _SOLVE_ERROR
+            return method if self._test.comes_back(method, self._matrix, allowed) else None
         if not isinstance(method, PetscSolver):
             self._made[candidate] = method
             return method if self._test.comes_back(method, self._matrix, _SOLVE_ERROR) else None

@@ -11,7 +11,8 @@ from petsc4py import PETSc
 from fe_resum.errors import OptionError, StepFailure
 from fe_resum.linalg.candidates import Candidate, Method
 from fe_resum.linalg.checks import solves_to_rounding
-from fe_resum.linalg.choice import REVIEW_GROWTH, Choice, Demand, Kind, why_unsolvable
+from fe_resum.linalg.choice import REVIEW_GROWTH, Choice, Demand, Kind
+from fe_resum.linalg.gathered import Singular
 from fe_resum.linalg.hints import RowHints
 from fe_resum.linalg.iterative.gmres import NotConverged
 from fe_resum.linalg.iterative.solver import IterativeSolver
@@ -153,12 +154,12 @@ class LinearSolver:
             if not method.is_iterative or choice.is_given:
                 self._choice = None  # it holds two copies of the matrix
             return
-        raise UnsolvableMatrix(why_unsolvable())
+        raise UnsolvableMatrix("is singular")
 
     def _tried(self, candidate: Candidate, structure: Structure) -> Method | None:
         try:
             method = candidate.factorised(structure)
-        except (TooLarge, NotConverged):
+        except (TooLarge, NotConverged, Singular):
             return None
         self._stats.factorizations += 1
         if isinstance(method, DirectSolver):

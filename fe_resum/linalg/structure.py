@@ -83,6 +83,11 @@ class Structure:
         starts = np.minimum(rows.indptr[:-1], rows.nnz - 1)
         return np.add.reduceat(np.abs(rows.data), starts) if rows.nnz else np.zeros(rows.shape[0])
 
+    def has_empty_line(self) -> bool:
+        """Whether a row or a column is all zero. Collective."""
+        sums = self.matrix.transposed_product(self._probe), self.matrix @ self._probe
+        return on_any_rank(self.comm, not np.all(sums))
+
     @cached_property
     def mean_level(self) -> float:
         """The unknowns at one distance from a far end of a rank's graph, at most. Collective."""

@@ -135,22 +135,6 @@ def check_large_matrices_and_interfaces():
             assert petsc_names(solved(mass, "general")) == ("preonly", "lu")
 
 
-def check_a_build_without_mumps():
-    mass, swaps = grid_mass(6), np.kron(np.eye(6), [[0, 1], [2, 0]])
-    for packages in ({"superlu_dist": {}}, {}):
-        with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(choice, "_PACKAGES", packages)
-            with pytest.raises(UnsolvableMatrix, match="singular"):
-                solved(mass - np.diag(mass.sum(axis=1)), "laplace")
-            if choice._package():
-                assert not isinstance(solved(swaps, block=2), DirectSolver)
-            else:
-                with pytest.raises(UnsolvableMatrix, match="pivoting"):
-                    solved(swaps, block=2)
-            patch.setattr(direct_solver, "_MOST_INTERFACE_ENTRIES", 10)
-            assert isinstance(solved(mass), DirectSolver) == (COMM.size == 1)
-
-
 def check_options_override_the_choice():
     method = solved(grid_mass(8), "mass", options={"ksp_type": "minres", "pc_type": "none"})
     assert petsc_names(method) == ("minres", "none")

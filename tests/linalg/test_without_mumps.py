@@ -1,0 +1,26 @@
+import lean_cases
+import pytest
+from lean_petsc import without
+
+
+@pytest.mark.parametrize("check", lean_cases.CHECKS)
+@pytest.mark.parametrize("build", ["spack", pytest.param("bare", marks=pytest.mark.slow)])
+def test_on_one_rank(build, check):
+    with lean_cases.large_run_on(build):
+        check()
+
+
+def test_on_two_ranks(mpirun):
+    mpirun(2, "-m", "mpi4py", lean_cases.__file__, "bare")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_both_builds_on_several_ranks(mpirun, ranks):
+    mpirun(ranks, "-m", "mpi4py", lean_cases.__file__, *lean_cases.BUILDS)
+
+
+def test_a_small_singular_problem_prints_nothing(capfd):
+    with without(lean_cases.SPACK):
+        lean_cases.check_a_singular_form_is_refused_in_words()
+    assert capfd.readouterr() == ("", "")
