@@ -4,20 +4,20 @@ from lean_petsc import without
 
 
 @pytest.mark.parametrize("check", lean_cases.CHECKS)
-@pytest.mark.parametrize("build", ["spack", pytest.param("bare", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("build", ["bare", pytest.param("spack", marks=pytest.mark.slow)])
 def test_on_one_rank(build, check):
     with lean_cases.large_run_on(build):
         check()
 
 
-def test_on_two_ranks(mpirun):
-    mpirun(2, "-m", "mpi4py", lean_cases.__file__, "bare")
+def test_matrices_on_two_ranks(mpirun):
+    mpirun(2, "-m", "mpi4py", lean_cases.__file__)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("ranks", [2, 3])
-def test_both_builds_on_several_ranks(mpirun, ranks):
-    mpirun(ranks, "-m", "mpi4py", lean_cases.__file__, *lean_cases.BUILDS)
+def test_whole_runs_on_several_ranks(mpirun, ranks):
+    mpirun(ranks, "-m", "mpi4py", lean_cases.__file__, "runs")
 
 
 def test_a_small_singular_problem_prints_nothing(capfd):
