@@ -1,6 +1,8 @@
 """Prepares the process for MPI, before NumPy, DOLFINx or PETSc is loaded."""
 
 import os
+import sys
+from collections.abc import Sequence
 from importlib import import_module
 from importlib.util import find_spec
 from types import ModuleType
@@ -18,8 +20,22 @@ class UnsupportedInstallation(Error, ImportError):
     """DOLFINx is missing, or is not a build that fe_resum works with."""
 
 
+class _MpiLoader:
+    """Loads MPI just before DOLFINx or PETSc, whose wheels cannot find its library themselves.
+
+    Any earlier, a process that needs no MPI would start it. That fails in a child of a rank.
+    """
+
+    def find_spec(
+        self, name: str, path: Sequence[str] | None, target: ModuleType | None = None
+    ) -> None:
+        # Their submodules, since a package is also looked up merely to see if it is installed.
+        if name.startswith(("dolfinx.", "petsc4py.")) and find_spec("mpi4py"):
+            import_module("mpi4py.MPI")
+
+
 def prepare() -> None:
-    """Sets defaults that suit a parallel run, and loads MPI if DOLFINx is installed."""
+    """Sets defaults that suit a parallel run, and has MPI loaded when DOLFINx is."""
     ranks_here = os.environ.get("MPI_LOCALNRANKS") or os.environ.get("OMPI_COMM_WORLD_LOCAL_SIZE")
     if ranks_here and int(ranks_here) > 1:
         os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -28,8 +44,7 @@ def prepare() -> None:
         if int(ranks_here) > (cores or 1):
             # A waiting MPICH rank otherwise spins on the core that the busy one needs.
             os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
-    if find_spec("dolfinx") and find_spec("mpi4py"):
-        from mpi4py import MPI  # noqa: F401
+    sys.meta_path.insert(0, _MpiLoader())
 
 
 def require_dolfinx() -> None:
