@@ -10,6 +10,7 @@ from fe_resum.numerics.rounding import LONG_SUM
 from fe_resum.summation.coefficients import TINY
 from fe_resum.summation.weighted import WeightedSum
 
+_KERNEL = "summation/pade"
 _REAL_POLE_SLOPE = 0.02  # a pole within this angle of the axis makes a peak that a scan may miss
 _ON_AXIS = 1e-6  # within this angle it is real but for rounding, and always ends the step
 _POLE_MARGIN = 0.98  # the step ends this far towards such a pole
@@ -78,14 +79,13 @@ class _Approximant:
     """The approximant of one order, which its denominator determines."""
 
     def __init__(self, columns: np.ndarray, order: int, count: int, fitted: int) -> None:
-        self._library = native.load("summation/pade")
         self._denominator = np.zeros(count)
-        self._pointer = _doubles(self._denominator)
         self._degree = min(max(order - fitted, 1), count - 1)
         windows = np.ascontiguousarray(_windows(columns, order, fitted))
         rows, width = windows.shape
         work = _doubles(np.empty(windows.size))
-        self._library.fit_denominator(_doubles(windows), rows, width - 1, self._pointer, work)
+        denominator = _doubles(self._denominator)
+        native.load(_KERNEL).fit_denominator(_doubles(windows), rows, width - 1, denominator, work)
 
     def weights(self, s: np.ndarray, derivative: int = 0) -> np.ndarray:
         return self._quotients(0, self._degree, s, derivative)
@@ -97,10 +97,10 @@ class _Approximant:
     def _quotients(self, lowest: int, highest: int, s: np.ndarray, derivative: int) -> np.ndarray:
         if not 0 <= derivative <= 2:
             raise ValueError("A Pade sum has derivatives up to the second.")
-        count = len(self._denominator)
+        denominator, count = _doubles(self._denominator), len(self._denominator)
         trials, weights = _doubles(np.ascontiguousarray(s, float)), np.empty((len(s), count))
-        self._library.pade_weights(
-            self._pointer, count, lowest, highest, trials, len(s), derivative, _doubles(weights)
+        native.load(_KERNEL).pade_weights(
+            denominator, count, lowest, highest, trials, len(s), derivative, _doubles(weights)
         )
         return weights
 

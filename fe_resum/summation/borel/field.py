@@ -33,6 +33,7 @@ class BorelSum:
         direction: float,
         noise: float,
     ) -> None:
+        self._arguments = terms, tolerance, degrees, points, direction, noise
         self.tolerance = tolerance
         self.order = sum(degrees) + 1
         terms = np.ascontiguousarray(terms, dtype=np.result_type(terms, float))
@@ -58,6 +59,10 @@ class BorelSum:
             self._best.pointer,
             self._rough.pointer,
         )
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        # The tables are laid out for this processor, so a copy fits its own.
+        return type(self), self._arguments
 
     def __call__(self, s: float, derivative: int = 0) -> np.ndarray:
         values = np.empty_like(self.start)

@@ -2,11 +2,13 @@
 
 import math
 import sys
+import threading
 
 import mpmath
 
 from fe_resum.summation.meijer.branch_point import near_branch_point
 
+_precision_lock = threading.Lock()  # all threads share mpmath's precision, which it varies
 _LIMITS = {"maxterms": 1500, "maxprec": 1000}  # mpmath's own take many seconds to give up
 # This near 1, mpmath accelerates the series of 3F2 and higher, and heeds no limit.
 _NEAR_ONE = 0.25
@@ -22,7 +24,7 @@ def hypergeometric_term(
         [start * (start - 1), stride * (2 * start + stride - 1), stride**2],
     ][derivative]
     try:
-        with mpmath.workdps(sys.float_info.dig):
+        with _precision_lock, mpmath.workdps(sys.float_info.dig):
             z = mpmath.mpmathify(rate) * mpmath.mpf(t) ** stride
             total, factor = 0, mpmath.mpf(t) ** (start - derivative)
             for n, share in enumerate(shares):
