@@ -1,15 +1,18 @@
-"""What `SeriesSolver` makes of its tolerances and its mass matrix."""
+"""What `SeriesSolver` makes of its tolerances, its first step and its mass matrix."""
 
 import math
 import sys
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from numbers import Real
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from fe_resum.control.options import SMALLEST_RTOL
 from fe_resum.errors import OptionError
 from fe_resum.numerics.norm import Norm, Tolerance
 from fe_resum.ode.tracing.linear import Sparse
@@ -48,22 +51,58 @@ class _CappedTolerance(Tolerance):
         return np.array(error / allowed if math.isfinite(error + size) else math.inf)
 
 
-def checked_atol(atol: ArrayLike, size: int) -> np.ndarray:
-    """One absolute tolerance for each entry."""
-    values = np.asarray(atol)
+def checked_tolerances(
+    rtol: ArrayLike, atol: ArrayLike, size: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Both, for each entry. As in SciPy, an `rtol` that is too small is raised with a warning."""
+    rtols, atols = _for_each_entry("rtol", rtol, size), _for_each_entry("atol", atol, size)
+    if (rtols >= 1).any() or not (rtols + atols).all():
+        raise OptionError(f"rtol must be below 1, and positive where atol is 0; got {rtol!r}.")
+    if (too_small := (rtols > 0) & (rtols < SMALLEST_RTOL)).any():
+        warnings.warn(
+            f"At least one element of `rtol` is too small for double precision. {SMALLEST_RTOL:g} "
+            "is used in its place.",
+            stacklevel=4,
+        )
+        rtols[too_small] = SMALLEST_RTOL
+    return rtols, atols
+
+
+def _for_each_entry(name: str, given: ArrayLike, size: int) -> np.ndarray:
+    values = np.asarray(given)
     if (
         values.dtype.kind not in "iuf"
         or values.shape not in ((), (size,))
         or not ((values >= 0) & (values < np.inf)).all()
     ):
         raise OptionError(
-            f"atol must be a finite number, zero or more, or {size} of them, not {atol!r}."
+            f"{name} must be a finite number, zero or more, or {size} of them, not {given!r}."
         )
     return np.full(size, values, dtype=float)
 
 
-def entrywise_tolerance(rtol: float, atol: np.ndarray) -> Callable[[np.ndarray], Tolerance]:
+def strictest(rtol: np.ndarray, atol: np.ndarray) -> tuple[float, float]:
+    """One `rtol` and one `atol` for all entries, from which the order follows."""
+    if rtol.any():
+        return float(rtol[rtol > 0].min()), float(atol.min())
+    return 0.0, float(atol.min()) if len(atol) else 1.0
+
+
+def checked_first_step(first_step: float | None, span: float) -> float:
+    """The limit on the first step."""
+    if first_step is None or first_step == math.inf:
+        return math.inf
+    if not (isinstance(first_step, Real) and 0 < first_step <= span):
+        raise OptionError(
+            f"first_step must be a positive number, and at most the whole span of {span:g}; got "
+            f"{first_step!r}."
+        )
+    return float(first_step)
+
+
+def entrywise_tolerance(rtol: np.ndarray, atol: np.ndarray) -> Callable[[np.ndarray], Tolerance]:
     """SciPy's: the root mean square of `error / (atol + rtol * abs(y))` is at most 1."""
+    least, is_uniform = float(rtol.min()), rtol.min() == rtol.max()
     root = len(atol) ** -0.5
     fields = [np.arange(len(atol))]
     positive = atol.all()
@@ -76,16 +115,19 @@ def entrywise_tolerance(rtol: float, atol: np.ndarray) -> Callable[[np.ndarray],
         weights = root / scales
         weighted = weights * state
         size = float(weighted @ weighted) ** 0.5
-        return _CappedTolerance(_PlainNorm(weights, fields), rtol, max(1 - rtol * size, 0.0), size)
+        mean = least if is_uniform or not size else float(np.linalg.norm(rtol * weighted)) / size
+        return _CappedTolerance(_PlainNorm(weights, fields), mean, max(1 - mean * size, 0.0), size)
 
     return tolerance
 
 
-def euclidean_tolerance(rtol: float, atol: np.ndarray) -> Callable[[np.ndarray], Tolerance]:
+def euclidean_tolerance(rtol: np.ndarray, atol: np.ndarray) -> Callable[[np.ndarray], Tolerance]:
     """The papers': the Euclidean norm is at most `atol + rtol * norm(y)`."""
-    if atol.min() != atol.max():
-        raise OptionError("The criteria 'cochelin' and 'residual' take one atol for all entries.")
-    tolerance = Tolerance(Norm(np.ones(len(atol))), rtol, float(atol[0]))
+    if np.ptp(atol) or np.ptp(rtol):
+        raise OptionError(
+            "The criteria 'cochelin' and 'residual' take one rtol and one atol for all entries."
+        )
+    tolerance = Tolerance(Norm(np.ones(len(atol))), float(rtol[0]), float(atol[0]))
     return lambda state: tolerance
 
 

@@ -1,16 +1,14 @@
 """The series as a method of `scipy.integrate.solve_ivp`."""
 
 import re
-import sys
 import warnings
+from contextlib import suppress
 from dataclasses import replace
-from numbers import Real
 from time import perf_counter
-from types import FrameType
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.integrate import DenseOutput, OdeSolution, OdeSolver, solve_ivp
+from scipy.integrate import DenseOutput, OdeSolution, OdeSolver
 
 from fe_resum.control.continuation import Continuation
 from fe_resum.control.method import Segment
@@ -18,8 +16,17 @@ from fe_resum.control.options import StepOptions
 from fe_resum.errors import OptionError, StepFailure
 from fe_resum.methods.pinned_series import PinnedSeries
 from fe_resum.methods.series import SeriesMethod
+from fe_resum.numerics.rounding import time_resolution
 from fe_resum.numerics.statistics import Statistics
-from fe_resum.ode.options import checked_atol, entrywise_tolerance, euclidean_tolerance, factorised
+from fe_resum.ode.options import (
+    checked_first_step,
+    checked_tolerances,
+    entrywise_tolerance,
+    euclidean_tolerance,
+    factorised,
+    strictest,
+)
+from fe_resum.ode.reporting import Reporter
 from fe_resum.ode.system import OdeSystem
 from fe_resum.ode.taylor import QuickTaylorSum
 from fe_resum.ode.tracing.array import Array, Traced
@@ -28,9 +35,7 @@ from fe_resum.ode.tracing.trace import RightHandSide, trace
 from fe_resum.summation.choice import choose_summation
 from fe_resum.summation.protocol import Summation
 
-# `solve_ivp` sees an event only as a change of sign between reported times, and one step can span
-# a whole oscillation. With events, each step is reported in this many pieces.
-_EVENT_PIECES = 8
+_ALMOST = 0.99  # of max_step; rounding shortens a step, most of all the last
 _STIFFNESS_REMEDY = (
     'Try summation="pade", which takes longer steps on diffusion, or an implicit method: '
     'method="Radau" or "LSODA".'
@@ -50,13 +55,15 @@ class SeriesSolver(OdeSolver):
         vectorized: Whether `fun` takes `y` as a column.
         summation: "taylor", "pade", "borel", "factorial", "meijer", or an object of their options.
         order: Terms in a step; by default from `rtol`.
-        rtol: Relative tolerance, with SciPy's meaning.
-        atol: Absolute tolerance, one for all entries or one for each.
+        rtol: Relative tolerance, with SciPy's meaning; one for all entries or one for each.
+        atol: Absolute tolerance, likewise.
         max_step: The longest step.
-        first_step: The longest first step.
+        first_step: The first step, unless the tolerance needs a shorter one.
         fixed_step: A step to take without error control.
         criterion: "estimate", or the papers' "cochelin" or "residual" in the Euclidean norm.
         mass: A constant, regular matrix, dense or sparse. It is factorised once.
+        refine: The number of times reported in each step. By default it is 8, so that no event
+            is lost in a long step, and 1 for a short, straight step, `fixed_step` or `criterion`.
         **extraneous: Options of other methods, such as `jac`; as in SciPy they draw a warning.
 
     Attributes:
@@ -81,13 +88,14 @@ class SeriesSolver(OdeSolver):
         *,
         summation: str | Summation = "taylor",
         order: int | None = None,
-        rtol: float = 1e-6,
+        rtol: ArrayLike = 1e-6,
         atol: ArrayLike = 1e-9,
         max_step: float = np.inf,
         first_step: float | None = None,
         fixed_step: float | None = None,
         criterion: str = "estimate",
         mass: ArrayLike | Sparse | None = None,
+        refine: int | None = None,
         **extraneous: object,
     ) -> None:
         started = perf_counter()
@@ -98,14 +106,14 @@ class SeriesSolver(OdeSolver):
             raise OptionError("y0 must be real. Split it into real and imaginary parts.")
         if not np.isfinite(t0) or np.isnan(t_bound):
             raise OptionError(f"Cannot integrate from t = {t0} to t = {t_bound}.")
-        if first_step is not None and not (isinstance(first_step, Real) and first_step > 0):
-            raise OptionError(f"first_step must be a positive number, not {first_step!r}.")
+        first_step = checked_first_step(first_step, abs(t_bound - t0))
         super().__init__(fun, t0, y0, t_bound, vectorized)
-        atols = checked_atol(atol, self.n)
+        rtols, atols = checked_tolerances(rtol, atol, self.n)
+        least_rtol, least_atol = strictest(rtols, atols)
         options = StepOptions(
             order=order,
-            rtol=rtol,
-            atol=float(atols.min()) if self.n else 1.0,
+            rtol=least_rtol,
+            atol=least_atol,
             max_step=max_step,
             fixed_step=fixed_step,
             criterion=criterion,
@@ -118,8 +126,11 @@ class SeriesSolver(OdeSolver):
 
         # The loop runs forward, in the time `sign * t`.
         self._sign = sign = float(self.direction)
-        self._first_step = np.inf if first_step is None else first_step
-        self._pieces = _EVENT_PIECES if _has_events(sys._getframe(1)) else 1
+        self._first_end = sign * t0 + max(first_step, time_resolution(t0))
+        self._longest = fixed_step or max_step
+        if refine is None and (fixed_step or criterion != "estimate"):
+            refine = 1  # these options are chosen in order to see their steps
+        self._reporter = Reporter(refine, abs(t_bound - t0))
         self._to_report: list[float] = []
         span = abs(t_bound - t0) if np.isfinite(t_bound) else 1.0
         found = trace(_in_loop_time(fun, sign, vectorized), sign * t0, self.y, span)
@@ -129,10 +140,13 @@ class SeriesSolver(OdeSolver):
             found = found.followed_by(factorised(mass, self.n))
             self.nlu = self.stats.factorizations = 1
         tolerance = entrywise_tolerance if criterion == "estimate" else euclidean_tolerance
-        system = OdeSystem(found, options.chosen_order, tolerance(rtol, atols), self.stats)
+        system = OdeSystem(found, options.chosen_order, tolerance(rtols, atols), self.stats)
         method = PinnedSeries(SeriesMethod(system, chosen, options, self.stats), _STIFFNESS_REMEDY)
         self._loop = Continuation(system, method, options, self.stats)
         self._loop.restart(sign * t0, self.y)
+        with suppress(StepFailure):  # the first step meets it again, and reports it
+            self._loop.settle()
+        self.nfev = self.stats.solves
         self.stats.setup_time = perf_counter() - started
 
     @staticmethod
@@ -150,22 +164,33 @@ class SeriesSolver(OdeSolver):
     def _step_impl(self) -> tuple[bool, str | None]:
         sign = self._sign
         if not self._to_report:
-            end = min(sign * self.t_bound, sign * self.t + self._first_step)
-            self._first_step = np.inf
+            time = sign * self.t
+            if self._longest < min(time_resolution(time), sign * self.t_bound - time):
+                if self.t_old is None:  # as in SciPy, the first step passes, and the second fails
+                    return True, None
+                remedy = "Raise max_step or fixed_step, or count the time from a nearer origin."
+                self.failure = StepFailure(f"{self.TOO_SMALL_STEP} {remedy}", self.t)
+                return False, str(self.failure)
             try:
-                self._segment = step = self._loop.advance(end)
+                self._advance(time)
             except StepFailure as failure:
                 self.failure = failure if sign > 0 else _mirrored(failure)
                 return False, str(self.failure)
             finally:
                 self.nfev = self.stats.solves
-            self._to_report = [step.t_end]
-            if self._pieces > 1:
-                inner = np.linspace(step.t_start, step.t_end, self._pieces + 1)[1:]
-                self._to_report = np.unique(inner[inner > step.t_start])[::-1].tolist()
         time = self._to_report.pop()
         self.t, self.y = sign * time, self._segment.state(time)
         return True, None
+
+    def _advance(self, time: float) -> None:
+        """Takes a step from a time of the loop, and lists the times to report in it."""
+        first_end, self._first_end, start = self._first_end, np.inf, self._loop.state
+        self._segment = step = self._loop.advance(min(self._sign * self.t_bound, first_end))
+        if step.t_end == first_end:
+            self._to_report = [step.t_end]
+        else:
+            is_capped = step.t_end - time >= _ALMOST * self._longest
+            self._to_report = self._reporter.times(step, start, is_capped)
 
     def _dense_output_impl(self) -> DenseOutput:
         return SeriesOutput(self.t_old, self.t, self._segment, self._sign, self.stats)
@@ -201,15 +226,6 @@ def _in_loop_time(fun: RightHandSide, sign: float, vectorized: bool) -> RightHan
         return fun(sign * t, y)
 
     return forward
-
-
-def _has_events(caller: FrameType | None) -> bool:
-    """Whether `solve_ivp` is calling, and was given events; it does not tell its method."""
-    while caller is not None and caller.f_code.co_name == "__init__":
-        caller = caller.f_back
-    if caller is None or caller.f_code.co_name != solve_ivp.__name__:
-        return False
-    return caller.f_locals.get("events") is not None
 
 
 def _mirrored(failure: StepFailure) -> StepFailure:

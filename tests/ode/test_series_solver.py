@@ -125,7 +125,9 @@ def test_mass_matrix_with_a_constant_rate():
 
 
 def test_counts_and_first_step():
-    solution = solve(rotation, (0, 9), [1, 0], order=10, first_step=0.01, dense_output=True)
+    solution = solve(
+        rotation, (0, 9), [1, 0], order=10, first_step=0.01, dense_output=True, refine=1
+    )
     stats = solution.sol.interpolants[0].stats
     assert solution.t[1] == 0.01
     assert 0 < stats.steps == len(solution.t) - 1
@@ -168,7 +170,7 @@ def test_blow_up_time(sign, options):
         ({"summation": "shifted"}, "summation"),
         ({"order": 1}, "order"),
         ({"order": 7.5}, "order"),
-        ({"rtol": 1e-17}, "rtol"),
+        ({"rtol": -1e-6}, "rtol"),
         ({"rtol": 0, "atol": [1, 0]}, "rtol"),
         ({"atol": -1}, "atol"),
         ({"atol": [1, 1, 1]}, "atol"),

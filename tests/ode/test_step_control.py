@@ -13,7 +13,7 @@ SUMMATIONS = ["taylor", "pade", "borel", "factorial"]
 
 
 def solve(f, span, y0, **options):
-    return solve_ivp(f, span, y0, method=fr.SeriesSolver, **options)
+    return solve_ivp(f, span, y0, method=fr.SeriesSolver, refine=1, **options)
 
 
 def logistic(t, y):
