@@ -65,8 +65,8 @@ def heyoka(case: str, tolerance: float, watch: Stopwatch) -> float:
 
 
 METHODS: dict[str, Callable[[str, float, Stopwatch], float]] = {
-    "taylor": partial(scipy_style, fr.SeriesSolver),
-    "pade": partial(scipy_style, partial(fr.SeriesSolver, summation="pade")),
+    "taylor": partial(scipy_style, partial(fr.SeriesSolver, refine=1)),
+    "pade": partial(scipy_style, partial(fr.SeriesSolver, summation="pade", refine=1)),
     "DOP853": partial(scipy_style, DOP853),
 } | ({"heyoka": heyoka} if find_spec("heyoka") else {})
 

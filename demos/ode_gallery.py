@@ -15,6 +15,10 @@ import fe_resum as fr
 type Results = dict[str, float]
 
 
+def step_count(solution: Any) -> int:
+    return solution.sol.interpolants[0].stats.steps
+
+
 def solve(f: Callable[..., Any], end: float, start: list[float], **options: Any) -> Any:
     defaults = {"method": fr.SeriesSolver, "rtol": 1e-10, "atol": 1e-12, "dense_output": True}
     solution = solve_ivp(f, (0, end), start, **(defaults | options))
@@ -32,7 +36,7 @@ def against_runge_kutta(
     reference = solve(f, end, start, method="DOP853", rtol=1e-13, atol=1e-13)
     y = solution.sol(t)
     axes.plot(y[0], y[-1], linewidth=0.6)
-    return {"steps": len(solution.t) - 1, "error": abs(y - reference.sol(t)).max()}
+    return {"steps": step_count(solution), "error": abs(y - reference.sol(t)).max()}
 
 
 def oscillator(mu: float, force: float = 0) -> Callable[..., Any]:
@@ -70,7 +74,7 @@ def stiff_van_der_pol(axes: plt.Axes, summation: str) -> Results:
         return solution.t[i] - solution.y[0, i] / solution.y[1, i]
 
     return {
-        "steps": len(series.t) - 1,
+        "steps": step_count(series),
         "jump time": jump(series),
         "error": abs(series.y[:, -1] - implicit.y[:, -1]).max(),
     }
@@ -83,7 +87,7 @@ def combustion(axes: plt.Axes, summation: str) -> Results:
     y = solution.sol(t)[0]
     exact = 1 / (1 + wrightomega(np.log(9999) + 9999 - t))  # Lambert's W of the exponential
     axes.plot(t, y)
-    return {"steps": len(solution.t) - 1, "error": abs(y - exact).max()}
+    return {"steps": step_count(solution), "error": abs(y - exact).max()}
 
 
 def hardening_spring(axes: plt.Axes, summation: str) -> Results:
@@ -100,7 +104,7 @@ def hardening_spring(axes: plt.Axes, summation: str) -> Results:
     u, v = solution.sol(t)
     axes.plot(u, v, linewidth=0.6)
     error = abs(u - 1.5 * ellipj(frequency * t, parameter)[1]).max()
-    return {"steps": len(solution.t) - 1, "period": period, "error": error}
+    return {"steps": step_count(solution), "period": period, "error": error}
 
 
 def pendulum(axes: plt.Axes, summation: str, speed: float) -> Results:
@@ -117,7 +121,7 @@ def pendulum(axes: plt.Axes, summation: str, speed: float) -> Results:
     t = np.linspace(0, 70, 500)
     axes.plot(t, solution.sol(t)[0])
     # It passes the bottom twice in a swing there and back, and twice in two turns.
-    return {"steps": solution.sol.interpolants[0].stats.steps, "period": solution.t_events[0][2]}
+    return {"steps": step_count(solution), "period": solution.t_events[0][2]}
 
 
 def swinging_pendulum(axes: plt.Axes, summation: str) -> Results:

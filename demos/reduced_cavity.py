@@ -79,7 +79,7 @@ def main() -> None:
     distances = errors(model, solution.sol(times[1::2]), unseen)
     results = {
         "energy left out": model.energies[options.modes :].sum() / model.energies.sum(),
-        "reduced steps": len(solution.t) - 1,
+        "reduced steps": solution.sol.interpolants[0].stats.steps,
         "mean error": distances.mean(),
         "final error": distances[-1],
     }

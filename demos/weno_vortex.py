@@ -82,6 +82,7 @@ def run(
         (0, end),
         vortex.circle,
         method=fr.SeriesSolver,
+        refine=1,
         summation=summation,
         order=order,
         rtol=tolerance,

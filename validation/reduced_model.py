@@ -32,8 +32,8 @@ PUBLISHED_SAVING = {4: 0.35, 10: 0.42}
 METHODS: dict[str, dict[str, Any]] = {
     "RK45": {"method": "RK45"},
     "DOP853": {"method": "DOP853"},
-    "borel, order 10": {"method": fr.SeriesSolver, "summation": "borel", "order": 10},
-    "taylor": {"method": fr.SeriesSolver, "summation": "taylor"},
+    "borel, order 10": {"method": fr.SeriesSolver, "summation": "borel", "order": 10, "refine": 1},
+    "taylor": {"method": fr.SeriesSolver, "summation": "taylor", "refine": 1},
 }
 
 

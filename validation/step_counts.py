@@ -292,7 +292,7 @@ def speed() -> None:
     """Steps, CPU time over DOP853's (least of seven, tracing included), and error at the end."""
     line = ode_heat_burgers.Line("Burgers", "sin x", 256)
     methods = [{"method": name} for name in ("DOP853", "LSODA")]
-    methods += [{"method": fr.SeriesSolver, "summation": name} for name in NAMES]
+    methods += [{"method": fr.SeriesSolver, "summation": name, "refine": 1} for name in NAMES]
     lorenz, oscillator = ode_gallery.lorenz_equations, ode_gallery.oscillator
     # Each bound is ten times the greatest error that the page gives for a summation in that row.
     for label, f, end, start, tolerance, documented, bound in (
