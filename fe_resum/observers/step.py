@@ -46,7 +46,8 @@ class Step:
             )
         fields = self._layout.given
         if out is None:
-            new = [fem.Function(space) for space in fields.spaces]
+            # A copy shares its original's communicators, of which MPI has only about 2,000.
+            new = [function.copy() for function in fields.functions]
             out = new[0] if isinstance(fields.given, fem.Function) else new
         parts = as_list(out)
         if [getattr(part, "function_space", None) for part in parts] != fields.spaces:
