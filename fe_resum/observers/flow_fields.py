@@ -1,8 +1,11 @@
 """Fields derived from a velocity: its vorticity and its stream function."""
 
+from weakref import WeakKeyDictionary, WeakValueDictionary
+
 import numpy as np
 import ufl
 from dolfinx import fem, la
+from dolfinx.mesh import Mesh
 
 from fe_resum.assembly.form_matrix import FormMatrix
 from fe_resum.assembly.state_layout import write
@@ -10,11 +13,16 @@ from fe_resum.errors import OptionError
 from fe_resum.forms.bases import owned_size
 from fe_resum.linalg.solver import Kind, LinearSolver, solver_settings
 from fe_resum.numerics.statistics import Statistics
+from fe_resum.parallel import on_any_rank
 
 # Matching the flux through the boundary comes first, so that walls are streamlines.
 _BOUNDARY_WEIGHT = 1e4
 # Leaves one dof lowest, whatever the rank count.
 _ODD_SLOPE = 0.0123456789
+
+# For each mesh, and each degree and shape, the results that the user still holds.
+type _Held = WeakValueDictionary[int, fem.Function]
+_results: WeakKeyDictionary[Mesh, dict[tuple[int, tuple[int, ...]], _Held]] = WeakKeyDictionary()
 
 
 def vorticity(u: fem.Function, out: fem.Function | None = None) -> fem.Function:
@@ -89,12 +97,25 @@ def _check_velocity(u: object, name: str, dimensions: tuple[int, ...]) -> None:
     )
 
 
+def _new_function(mesh: Mesh, degree: int, shape: tuple[int, ...], name: str) -> fem.Function:
+    """Copies an earlier result if it can: a new space takes some of MPI's few communicators."""
+    held = _results.setdefault(mesh, {}).setdefault((degree, shape), WeakValueDictionary())
+    earlier = next(iter(held.values()), None)
+    if on_any_rank(mesh.comm, earlier is None) or earlier is None:
+        held.clear()
+        function = fem.Function(fem.functionspace(mesh, ("Lagrange", degree, shape)))
+    else:
+        function = earlier.copy()
+    function.name, held[id(function)] = name, function
+    return function
+
+
 def _checked_output(
     out: fem.Function | None, u: fem.Function, name: str, degree: int, shape: tuple[int, ...]
 ) -> fem.Function:
     mesh = u.function_space.mesh
     if out is None:
-        return fem.Function(fem.functionspace(mesh, ("Lagrange", max(degree, 1), shape)), name=name)
+        return _new_function(mesh, max(degree, 1), shape, name)
     if not (
         isinstance(out, fem.Function)
         and out.function_space.mesh is mesh
