@@ -2,7 +2,9 @@
 #   docker build -f docker/Dockerfile -t fe_resum .
 #   mkdir -p output
 #   docker run --rm --shm-size 1g --user "$(id -u):$(id -g)" -v "$PWD/output:/output" fe_resum
-FROM debian:13.1-slim
+# The DOLFINx wheel is for x86-64 only, so an ARM machine has to emulate this image.
+# hadolint ignore=DL3029
+FROM --platform=linux/amd64 debian:13.1-slim
 
 ENV PATH=/opt/fe_resum/.venv/bin:/usr/sbin:/usr/bin
 # HOME is writable by any user, so that --user works.

@@ -37,6 +37,14 @@ fetch_python() {
     fi
 }
 
+machine="$(uname -s) $(uname -m)"
+if [[ ,$extras, == *,dolfinx,* && $machine != "Linux x86_64" ]]; then
+    fail "The DOLFINx wheel is for Linux on x86-64 only, and this machine is $machine." \
+        "On ARM and on macOS, take DOLFINx from conda-forge:" \
+        "    conda env create -f environment.yml && conda activate fe_resum" \
+        "docs/installation.md has the other routes."
+fi
+
 bash scripts/install_system.sh
 compiler=${CC:-cc}
 command -v "${compiler%% *}" >/dev/null ||
@@ -56,7 +64,7 @@ echo "Installing fe_resum[$extras] into .venv"
 .venv/bin/python -m pip install --quiet --disable-pip-version-check \
     --constraint constraints.txt --only-binary :all: --editable ".[$extras]" || fail \
     "pip could not install the packages; its message is above." \
-    "The DOLFINx wheel needs Linux with glibc 2.34 or later. Elsewhere, use environment.yml."
+    "The DOLFINx wheel needs glibc 2.34 or later. Elsewhere, use environment.yml."
 
 .venv/bin/python -c 'import gmsh' || fail \
     "Gmsh lacks the system library named above. scripts/debian_packages.txt lists what it needs."

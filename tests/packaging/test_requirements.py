@@ -1,4 +1,5 @@
 import json
+import os
 import re
 import subprocess
 import sys
@@ -42,9 +43,25 @@ def test_the_image_runs_a_demo_that_exists_as_an_ordinary_user():
     text = (ROOT / "docker" / "Dockerfile").read_text()
     last = dict(re.findall(r"(?m)^([A-Z]+) (.*)$", text))
     command = json.loads(last["CMD"])
+    assert last["FROM"].startswith("--platform=linux/amd64 ")
     assert int(last["USER"]) > 0
     assert (ROOT / command[command.index("python") + 1]).is_file()
     assert command[-2:] == ["--output", last["VOLUME"]]
+
+
+@pytest.mark.parametrize(
+    "machine", [("Linux", "aarch64"), ("Darwin", "arm64"), ("Darwin", "x86_64")]
+)
+def test_the_set_up_stops_at_once_where_there_is_no_wheel(tmp_path, machine):
+    (tmp_path / "scripts").mkdir()
+    script, uname = tmp_path / "scripts" / "setup.sh", tmp_path / "uname"
+    script.write_text((ROOT / "scripts" / "setup.sh").read_text())
+    uname.write_text('#!/bin/sh\n[ "$1" = -s ] && echo {} || echo {}\n'.format(*machine))
+    uname.chmod(0o755)
+    variables = os.environ | {"PATH": f"{tmp_path}:{os.environ['PATH']}"}
+    result = subprocess.run(["bash", script], env=variables, capture_output=True, text=True)
+    assert result.returncode == 1
+    assert re.search(f"(?s)x86-64 only.*{' '.join(machine)}.*conda env create", result.stderr)
 
 
 @pytest.mark.parametrize(
