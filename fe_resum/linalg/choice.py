@@ -20,6 +20,8 @@ REVIEW_GROWTH = 1.25
 # Below this many unknowns every method is quick, and ours comes first without any estimate.
 _SMALLEST_RANKED = 5_000
 _LARGEST_REDUNDANT = 40_000
+# A larger matrix that a package has failed on is called singular: it may not fit on one rank.
+_LARGEST_SECOND_OPINION = 200_000
 # The estimates are rough, and an iteration may fail. So it must promise to win by this factor.
 _ITERATION_HANDICAP = 1.3
 # Half of a multiplier's neighbours nearly always give it a pivot, and with less fill than all.
@@ -131,7 +133,7 @@ class Choice:
         return self._kind != "general" and traits.full_diagonal and traits.symmetric
 
     def _packages(self, traits: Traits) -> Iterator[Petsc | Gathered]:
-        """The factorisations other than ours, the best first. The last one pivots."""
+        """The factorisations other than ours, the best first."""
         package, is_small = _package(), self._size <= _LARGEST_REDUNDANT
         if package == "mumps" or (package and not is_small):
             lu = {"pc_type": "lu", "pc_factor_mat_solver_type": package} | _PACKAGES[package]
@@ -141,7 +143,8 @@ class Choice:
                     inner = {f"redundant_{key}": value for key, value in method.items()}
                     method = {"pc_type": "redundant", **inner}
                 yield Petsc(self._prefix, {"ksp_type": "preonly", **method}, self._dimension)
-        if package != "mumps":  # SuperLU_DIST fixes its pivots beforehand, and so may fail
+        # SuperLU_DIST fixes its pivots beforehand, and so may fail on a regular matrix.
+        if package is None or (package != "mumps" and self._size <= _LARGEST_SECOND_OPINION):
             yield from (Gathered(pivots=False), Gathered(pivots=True))
 
     def _iterations(

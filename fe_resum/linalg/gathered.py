@@ -37,6 +37,8 @@ class GatheredSolver:
     is_iterative = False
 
     def __init__(self, structure: Structure, pivots: bool) -> None:
+        if structure.has_empty_line():  # the usual cause, found without gathering
+            raise Singular
         self.pivots = pivots
         self._comm = comm = structure.comm
         self._heights = comm.allgather(structure.rows.shape[0])

@@ -1,7 +1,6 @@
 """Matrices and whole runs on a PETSc without MUMPS, on any number of ranks."""
 
 import runpy
-import sys
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -130,11 +129,9 @@ def check_flows():
 
 
 CHECKS = [check for name, check in list(globals().items()) if name.startswith("check_")]
-RUNS = [check_heat_with_each_method, check_a_singular_form_is_refused_in_words, check_flows]
 
 if __name__ == "__main__":
     for build in BUILDS:
         with large_run_on(build):
             for check in CHECKS:
-                if check not in RUNS or "runs" in sys.argv:
-                    check()
+                check()

@@ -7,6 +7,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import scipy.sparse
+from lean_petsc import BARE, without
 
 from fe_resum.linalg import choice
 from fe_resum.linalg.ldu import solver as direct_solver
@@ -133,6 +134,16 @@ def check_large_matrices_and_interfaces():
             patch.setattr(direct_solver, "_MOST_INTERFACE_ENTRIES", 10)
             assert petsc_names(solved(laplace, "laplace")) == ("preonly", "cholesky")
             assert petsc_names(solved(mass, "general")) == ("preonly", "lu")
+
+
+def check_a_build_without_packages():
+    mass = grid_mass(6)
+    with without(BARE), pytest.MonkeyPatch.context() as patch:
+        patch.setattr(direct_solver, "_MOST_INTERFACE_ENTRIES", 10)
+        assert isinstance(solved(mass), DirectSolver) == (COMM.size == 1)
+        solved(np.kron(np.eye(6), [[1e-17, 1], [2, 0]]), block=2)
+        with pytest.raises(UnsolvableMatrix, match="singular"):
+            solved(mass - np.diag(mass.sum(axis=1)), "laplace")
 
 
 def check_options_override_the_choice():

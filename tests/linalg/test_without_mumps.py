@@ -10,14 +10,10 @@ def test_on_one_rank(build, check):
         check()
 
 
-def test_matrices_on_two_ranks(mpirun):
-    mpirun(2, "-m", "mpi4py", lean_cases.__file__)
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize("ranks", [2, 3])
-def test_whole_runs_on_several_ranks(mpirun, ranks):
-    mpirun(ranks, "-m", "mpi4py", lean_cases.__file__, "runs")
+def test_on_several_ranks(mpirun, ranks):
+    mpirun(ranks, "-m", "mpi4py", lean_cases.__file__)
 
 
 def test_a_small_singular_problem_prints_nothing(capfd):
