@@ -196,7 +196,8 @@ def robertson(t, y):
     ],
 )
 def test_stiffness_is_reported_once(f, y0, summation):
-    assert warnings_in_first_steps(f, y0, 1000, summation=summation) == [fr.StiffnessWarning]
+    found = warnings_in_first_steps(f, y0, 1000, steps=450, summation=summation)
+    assert found == [fr.StiffnessWarning]
 
 
 @pytest.mark.parametrize("options", [{}, {"order": 3}, {"order": 6, "rtol": 1e-12}])
