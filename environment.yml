@@ -16,6 +16,7 @@ dependencies:
   - scipy>=1.13
   - h5py
   - python-gmsh
+  - meshio
   - matplotlib-base
   - pyvista
   - tqdm

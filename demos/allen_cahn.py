@@ -35,12 +35,16 @@ area = (1 + u) / 2 * dx
 first_area = common.integral(area)
 half_gone = fr.Event(area, first_area / 2, terminal=False)
 
-run = common.Run(options, stepper, t, [u], events=[half_gone])
-energies = [common.integral(energy) for _ in run]
+output = common.output(options, stepper, [u])
+energies = [
+    common.integral(energy)
+    for _ in output.sample(common.times(options), events=[half_gone], progress=True)
+]
 
 results = {
     "half the area is left at": half_gone.times,
     "the same for a sharp interface": first_area / (4 * np.pi * options.width**2),
     "greatest change of energy between frames": max(np.diff(energies)),
 }
-run.finish(results, {"phase": u}, contours=[0.0])
+common.summarise(options, output.folder, stepper.stats, t, results)
+common.picture(options, output.folder, {"phase": u}, contours=[0.0])

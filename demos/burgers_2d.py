@@ -37,8 +37,9 @@ F = (inner(fr.Dt(u) + dot(grad(u), u), v) + nu * inner(grad(u), grad(v))) * dx
 chosen = common.stepper_options(options, show_series=options.cells <= 20)
 stepper = fr.Stepper(F, u, t, bcs=bcs, **chosen)
 
-run = common.Run(options, stepper, t, [u])
-run.solve()
+output = common.output(options, stepper, [u])
+output.solve(common.times(options), progress=True)
 
 results = {f"velocity at {point}": fr.Probe(u, point)() for point in PROBES}
-run.finish(results, {"speed": u, "u": u.sub(0).collapse(), "v": u.sub(1).collapse()})
+common.summarise(options, output.folder, stepper.stats, t, results)
+common.picture(options, output.folder, {"speed": u, "u": u[0], "v": u[1]})

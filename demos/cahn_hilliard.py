@@ -36,12 +36,9 @@ F = (fr.Dt(c) * q + inner(grad(mu), grad(q))) * dx
 F += ((mu - diff(well, mixture)) * v - width**2 * inner(grad(c), grad(v))) * dx
 stepper = fr.Stepper(F, w, t, **common.stepper_options(options))
 
-concentration = w.sub(0).collapse()
-concentration.name = "concentration"
 masses, energies = [], []
-run = common.Run(options, stepper, t, [concentration])
-for _ in run:
-    concentration.interpolate(w.sub(0))
+output = common.output(options, stepper, {"concentration": w.sub(0)})
+for _ in output.sample(common.times(options), progress=True):
     masses.append(common.integral(c * dx))
     energies.append(common.integral((well + width**2 / 2 * inner(grad(c), grad(c))) * dx))
 
@@ -50,4 +47,5 @@ results = {
     "first and last energy": [energies[0], energies[-1]],
     "greatest change of energy between frames": max(np.diff(energies)),
 }
-run.finish(results, {"concentration": concentration, "potential": w.sub(1).collapse()})
+common.summarise(options, output.folder, stepper.stats, t, results)
+common.picture(options, output.folder, {"concentration": c, "potential": mu})

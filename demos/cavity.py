@@ -38,8 +38,8 @@ flow = fr.NavierStokes(
 
 # The window is about the decay time of the slowest mode.
 steady = fr.SteadyState(window=1 + options.reynolds / 70, rtol=min(30 * options.rtol, 0.1))
-run = common.Run(options, flow, t, [u, p], events=[steady])
-run.solve()
+output = common.output(options, flow, [u, p])
+output.solve(common.times(options), events=[steady], progress=True)
 
 results = {"steady": bool(steady.times)}
 along, middle = np.linspace(0, 1, 1001), np.full(1001, 0.5)
@@ -52,4 +52,5 @@ except fr.MeshError:
 
 psi = fr.stream_function(u)
 levels = [-0.11, -0.1, -0.08, -0.06, -0.04, -0.02, -5e-3, -1e-4, 1e-5, 1e-4, 5e-4, 1e-3]
-run.finish(results, {"speed": u, "stream function": psi}, contours=levels)
+common.summarise(options, output.folder, flow.stats, t, results)
+common.picture(options, output.folder, {"speed": u, "stream function": psi}, contours=levels)

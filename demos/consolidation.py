@@ -40,8 +40,8 @@ F += load * v[1] * ds(1) + (fr.Dt(div(u)) * q + mobility * inner(grad(p), grad(q
 stepper = fr.Stepper(F, [u, p], t, bcs, **common.stepper_options(options))
 
 at_base, surface = fr.Probe(p, (1, 0)), fr.Probe(u, (1, height))
-run = common.Run(options, stepper, t, [u, p])
-pressures = [at_base() for _ in run]
+output = common.output(options, stepper, [u, p])
+pressures = [at_base() for _ in output.sample(common.times(options), progress=True)]
 
 stiffness, modes = lame + 2 * shear, np.pi * (np.arange(1000) + 0.5)
 left = 2 * np.exp(-(modes**2) * mobility * stiffness * options.end / height**2) / modes**2
@@ -52,4 +52,5 @@ results = {
     "settlement": -surface()[1],
     "Terzaghi's settlement": load * height / stiffness * (1 - left.sum()),
 }
-run.finish(results, {"pressure": p, "displacement": u})
+common.summarise(options, output.folder, stepper.stats, t, results)
+common.picture(options, output.folder, {"pressure": p, "displacement": u})

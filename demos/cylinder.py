@@ -50,14 +50,14 @@ def drag_and_lift() -> np.ndarray:
 greatest = fr.Maximum(drag_and_lift)
 front_and_back = fr.Probe(p, [(0.15, 0.2), (0.25, 0.2)])
 
-run = common.Run(options, flow, t, [u, p], on_step=greatest)
-run.solve()
+output = common.output(options, flow, [u, p])
+output.solve(common.times(options), on_step=greatest, progress=True)
 
 results = {"pressure difference": front_and_back() @ [1, -1]}
 if history:
     for name, value, time in zip(("drag", "lift"), greatest.value, greatest.time, strict=True):
         results |= {f"greatest {name}": value, f"time of greatest {name}": time}
-    if common.COMM.rank == 0:
-        rows = [(time, *history[time]) for time in sorted(history)]
-        np.savetxt(run.folder / "forces.csv", rows, "%.9g", ",", header="t,drag,lift", comments="")
-run.finish(results, {"speed": u, "vorticity": fr.vorticity(u)})
+    rows = ["{:.9g},{:.9g},{:.9g}\n".format(time, *history[time]) for time in sorted(history)]
+    common.write(output.folder / "forces.csv", "".join(["t,drag,lift\n", *rows]))
+common.summarise(options, output.folder, flow.stats, t, results)
+common.picture(options, output.folder, {"speed": u, "vorticity": fr.vorticity(u)})

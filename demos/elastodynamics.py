@@ -33,8 +33,8 @@ stepper = fr.Stepper(F, u, t, bcs=[clamp], velocity=velocity, **common.stepper_o
 
 tip = fr.Probe(u, [(1.0, 0.1)])
 energies, deflections = [], []
-run = common.Run(options, stepper, t, [u, velocity])
-for _ in run:
+output = common.output(options, stepper, [u, velocity])
+for _ in output.sample(common.times(options), progress=True):
     energies.append(common.integral((stored + density / 2 * inner(velocity, velocity)) * dx))
     deflections.append(float(tip()[0][1]))
 
@@ -42,4 +42,5 @@ results = {
     "drift of energy": np.ptp(energies) / energies[0],
     "lowest and highest tip deflection": [min(deflections), max(deflections)],
 }
-run.finish(results, {"displacement": u, "speed": velocity})
+common.summarise(options, output.folder, stepper.stats, t, results)
+common.picture(options, output.folder, {"displacement": u, "speed": velocity})

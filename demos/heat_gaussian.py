@@ -30,9 +30,11 @@ bcs = [fem.dirichletbc(0.0, edge, V)]
 chosen = common.stepper_options(options, show_series=options.cells <= 30)
 stepper = fr.Stepper(F, u, t, bcs=bcs, **chosen)
 
-# This is stepper.solve(options.end), with a progress bar and output on the way.
-run = common.Run(options, stepper, t, [u])
-run.solve()
+# An fr.Output runs the stepper, and writes the fields for ParaView on the way.
+output = common.output(options, stepper, [u])
+output.solve(common.times(options), progress=True)
 
 peak = max(domain.comm.allgather(u.x.array.max(initial=0.0)))
-run.finish({"peak temperature": peak, "heat left": common.integral(u * dx)}, {"temperature": u})
+results = {"peak temperature": peak, "heat left": common.integral(u * dx)}
+common.summarise(options, output.folder, stepper.stats, t, results)
+common.picture(options, output.folder, {"temperature": u})

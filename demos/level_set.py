@@ -56,13 +56,14 @@ def main() -> None:
         phi, t, **flow, reinitialize=options.reinitialize, **common.stepper_options(options)
     )
     area = level_set.inside_measure()
-    run = common.Run(options, level_set, t, [phi])
-    run.solve()
+    output = common.output(options, level_set, [phi])
+    output.solve(common.times(options), progress=True)
     results = {
         "change of area": level_set.inside_measure() / area - 1,
         "length of the interface": level_set.interface_measure(),
     }
-    run.finish(results, {"level set": phi}, contours=[0.0])
+    common.summarise(options, output.folder, level_set.stats, t, results)
+    common.picture(options, output.folder, {"level set": phi}, contours=[0.0])
 
 
 if __name__ == "__main__":

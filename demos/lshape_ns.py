@@ -38,9 +38,10 @@ flow = fr.NavierStokes(
     **common.stepper_options(options),
 )
 
-# This is flow.solve(options.end), with a progress bar, output and checkpoints on the way.
-run = common.Run(options, flow, t, [u, p])
-run.solve()
+# An fr.Output runs the stepper, and writes the fields for ParaView and checkpoints on the way.
+output = common.output(options, flow, [u, p])
+output.solve(common.times(options), progress=True)
 
 energy = common.integral(inner(u, u) / 2 * dx)
-run.finish({"kinetic energy": energy}, {"speed": u, "pressure": p}, show_mesh=True)
+common.summarise(options, output.folder, flow.stats, t, {"kinetic energy": energy})
+common.picture(options, output.folder, {"speed": u, "pressure": p}, show_mesh=True)

@@ -65,9 +65,13 @@ def main() -> None:
     options = parser.parse_args()
 
     cavity = Cavity(options.cells, options.reynolds, common.stepper_options(options))
-    run = common.Run(options, cavity.flow, cavity.t, [cavity.u])
+    output = common.output(options, cavity.flow, [cavity.u])
     # The first instant, with its sheet of vorticity under the lid, would take a mode of its own.
-    taken = {time: cavity.u.copy() for time in run if time > 0}
+    taken = {
+        time: cavity.u.copy()
+        for time in output.sample(common.times(options), progress=True)
+        if time > 0
+    }
     times, states = list(taken)[1:], list(taken.values())[1:]
     snapshots, unseen = states[::2], states[1::2]
 
@@ -84,7 +88,10 @@ def main() -> None:
         "final error": distances[-1],
     }
     last = model.reconstruct(solution.y[:, -1], cavity.u.copy())
-    run.finish(results, {"full": cavity.u, "reduced": last, "first mode": model.modes[0]})
+    common.summarise(options, output.folder, cavity.flow.stats, cavity.t, results)
+    common.picture(
+        options, output.folder, {"full": cavity.u, "reduced": last, "first mode": model.modes[0]}
+    )
 
 
 if __name__ == "__main__":

@@ -29,8 +29,8 @@ u.interpolate(fem.Expression(wind + vortices, V.element.interpolation_points))
 
 bcs = [fr.periodic(V, (side, 0)), fr.periodic(V, (0, side))]
 flow = fr.NavierStokes(u, p, t, nu=nu, bcs=bcs, **common.stepper_options(options))
-run = common.Run(options, flow, t, [u, p])
-run.solve()
+output = common.output(options, flow, [u, p])
+output.solve(common.times(options), progress=True)
 
 
 def size(field):
@@ -42,4 +42,5 @@ results = {
     "relative error of the pressure": size(p - pressure) / size(pressure),
     "their energy over the first": size(u - wind) ** 2 / (side**2 / 2),
 }
-run.finish(results, {"vorticity": fr.vorticity(u), "pressure": p})
+common.summarise(options, output.folder, flow.stats, t, results)
+common.picture(options, output.folder, {"vorticity": fr.vorticity(u), "pressure": p})

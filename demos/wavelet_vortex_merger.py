@@ -13,7 +13,6 @@ from scipy import ndimage
 from scipy.integrate import solve_ivp
 
 import fe_resum as fr
-from fe_resum.wavelets import CurlBasis, navier_stokes
 
 NU = 1.8182e-5
 CORE = 1 / (2 * np.pi**2)
@@ -36,11 +35,13 @@ def three_vortices(x: np.ndarray) -> np.ndarray:
     return u
 
 
-def run(basis: CurlBasis, times: np.ndarray, *, tolerance: float = 1e-5) -> tuple[np.ndarray, int]:
+def run(
+    basis: fr.wavelets.CurlBasis, times: np.ndarray, *, tolerance: float = 1e-5
+) -> tuple[np.ndarray, int]:
     """The coefficients at each time, and the number of series terms computed."""
     start = basis.project(three_vortices)
     solution = solve_ivp(
-        navier_stokes(basis, nu=NU, points_per_cell=2),
+        fr.wavelets.navier_stokes(basis, nu=NU, points_per_cell=2),
         (0, times[-1]),
         start,
         method=fr.SeriesSolver,
@@ -61,13 +62,13 @@ def significant(coefficients: np.ndarray) -> np.ndarray:
     return np.abs(coefficients) > THRESHOLD * np.abs(coefficients).max()
 
 
-def strong_vortices(basis: CurlBasis, state: np.ndarray) -> int:
+def strong_vortices(basis: fr.wavelets.CurlBasis, state: np.ndarray) -> int:
     """The number of patches, away from the walls, where the vorticity exceeds half its peak."""
     vorticity = basis.vorticity(state, np.mgrid[0.1:0.9:100j, 0.1:0.9:100j])
     return ndimage.label(vorticity > vorticity.max() / 2)[1]
 
 
-def draw(basis: CurlBasis, times: np.ndarray, states: np.ndarray) -> plt.Figure:
+def draw(basis: fr.wavelets.CurlBasis, times: np.ndarray, states: np.ndarray) -> plt.Figure:
     """The vorticity at each time."""
     figure, panels = plt.subplots(1, len(times), figsize=(11, 2.9), layout="constrained")
     x = np.mgrid[0:1:257j, 0:1:257j]
@@ -89,7 +90,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--picture", type=Path, default=Path("output/wavelet_vortex_merger.png"))
     options = parser.parse_args(arguments)
     options.picture.parent.mkdir(parents=True, exist_ok=True)
-    basis, times = CurlBasis(options.cells), options.end * np.array([0, 0.25, 0.5, 1])
+    basis, times = fr.wavelets.CurlBasis(options.cells), options.end * np.array([0, 0.25, 0.5, 1])
     states, _ = run(basis, times)
     for time, state in zip(times, states, strict=True):
         print(

@@ -14,7 +14,6 @@ from scipy.integrate import cumulative_simpson, solve_ivp
 from scipy.special import erfc
 
 import fe_resum as fr
-from fe_resum.wavelets import CurlBasis, navier_stokes
 
 NU = 4.5473e-5
 CIRCULATION, RADIUS, CORE, TILT = 0.03, 0.13, 0.06, np.radians(30)
@@ -33,11 +32,13 @@ def two_rings(x: np.ndarray) -> np.ndarray:
     return u
 
 
-def run(basis: CurlBasis, end: float, *, tolerance: float = 1e-6) -> tuple[np.ndarray, np.ndarray]:
+def run(
+    basis: fr.wavelets.CurlBasis, end: float, *, tolerance: float = 1e-6
+) -> tuple[np.ndarray, np.ndarray]:
     """Times, closer together while the wall layers form, and the coefficients at each."""
     start = basis.project(two_rings)
     solution = solve_ivp(
-        navier_stokes(basis, nu=NU, points_per_cell=2),
+        fr.wavelets.navier_stokes(basis, nu=NU, points_per_cell=2),
         (0, end),
         start,
         method=fr.SeriesSolver,
@@ -52,7 +53,7 @@ def run(basis: CurlBasis, end: float, *, tolerance: float = 1e-6) -> tuple[np.nd
     return solution.t, solution.y.T
 
 
-def budget(basis: CurlBasis, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def budget(basis: fr.wavelets.CurlBasis, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The energy and the dissipation rate of each state."""
     return np.array([(basis.energy(state), 2 * NU * basis.enstrophy(state)) for state in states]).T
 
@@ -63,7 +64,7 @@ def imbalance(times: np.ndarray, energy: np.ndarray, dissipation: np.ndarray) ->
     return np.abs(energy[0] - energy - dissipated).max() / energy[0]
 
 
-def draw(basis: CurlBasis, times: np.ndarray, states: np.ndarray) -> plt.Figure:
+def draw(basis: fr.wavelets.CurlBasis, times: np.ndarray, states: np.ndarray) -> plt.Figure:
     """The tubes seen from above, and the energy budget."""
     figure, panels = plt.subplot_mosaic("abcd;EEDD", figsize=(10, 5.4), layout="constrained")
     x = np.mgrid[0.04:0.96:72j, 0.04:0.96:72j, 0.1:0.9:40j]
@@ -92,7 +93,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--picture", type=Path, default=Path("output/wavelet_vortex_tubes.png"))
     options = parser.parse_args(arguments)
     options.picture.parent.mkdir(parents=True, exist_ok=True)
-    basis = CurlBasis(options.cells, dimension=3)
+    basis = fr.wavelets.CurlBasis(options.cells, dimension=3)
     times, states = run(basis, options.end)
     print(f"The energy budget closes to {imbalance(times, *budget(basis, states)):.1e}")
     draw(basis, times, states).savefig(options.picture)

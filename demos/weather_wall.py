@@ -39,12 +39,13 @@ stepper = fr.Stepper(F, T, t, **common.stepper_options(options))
 
 surfaces = fr.Probe(T, [(0, 0.05), (thickness, 0.05)])
 hottest = fr.Maximum(surfaces)
-run = common.Run(options, stepper, t, [T], on_step=hottest)
-run.solve()
+output = common.output(options, stepper, [T])
+output.solve(common.times(options), on_step=hottest, progress=True)
 
 results = {
     "highest temperature outside and inside": hottest.value,
     "at the hours": hottest.time / 3600,
     "last temperature outside and inside": surfaces(),
 }
-run.finish(results, {"temperature": T})
+common.summarise(options, output.folder, stepper.stats, t, results)
+common.picture(options, output.folder, {"temperature": T})

@@ -15,21 +15,26 @@ from fe_resum.errors import (
 )
 
 if TYPE_CHECKING:
+    from fe_resum import wavelets as wavelets
     from fe_resum.assembly.dirichlet import dirichletbc
     from fe_resum.assembly.dofs.periodic import periodic
     from fe_resum.data.table import table
     from fe_resum.forms.time_derivative import Dt
     from fe_resum.io.meshes import read_mesh
+    from fe_resum.io.pictures import plot
     from fe_resum.models.flow.navier_stokes import NavierStokes
     from fe_resum.models.level_set.stepper import LevelSet
     from fe_resum.models.reduced import ReducedModel
+    from fe_resum.numerics.statistics import Statistics
     from fe_resum.observers.events import Event
     from fe_resum.observers.flow_fields import stream_function, vorticity
     from fe_resum.observers.maximum import Maximum
     from fe_resum.observers.probe import Probe
     from fe_resum.observers.steady_state import SteadyState
+    from fe_resum.observers.step import Step
     from fe_resum.ode.solver import SeriesSolver
     from fe_resum.ode.tracing.linear import linear
+    from fe_resum.steppers.output import Output
     from fe_resum.steppers.stepper import Stepper
     from fe_resum.summation.borel.summation import Borel
     from fe_resum.summation.diagnostics import diagnose
@@ -64,6 +69,10 @@ _HOMES = {
     "LevelSet": "models.level_set.stepper",
     "ReducedModel": "models.reduced",
     "read_mesh": "io.meshes",
+    "Step": "observers.step",
+    "Statistics": "numerics.statistics",
+    "Output": "steppers.output",
+    "plot": "io.pictures",
 }
 
 __all__ = [
@@ -79,10 +88,13 @@ __all__ = [
     "MeshError",
     "NavierStokes",
     "OptionError",
+    "Output",
     "Probe",
     "ReducedModel",
     "SeriesSolver",
+    "Statistics",
     "SteadyState",
+    "Step",
     "StepFailure",
     "Stepper",
     "StiffnessWarning",
@@ -91,6 +103,7 @@ __all__ = [
     "dirichletbc",
     "linear",
     "periodic",
+    "plot",
     "read_mesh",
     "resum",
     "stream_function",
@@ -100,6 +113,8 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
+    if name == "wavelets":
+        return import_module("fe_resum.wavelets")
     if name not in _HOMES:
         raise AttributeError(f"module 'fe_resum' has no attribute {name!r}")
     return getattr(import_module(f"fe_resum.{_HOMES[name]}"), name)

@@ -3,10 +3,9 @@
 import io
 import json
 import os
-import uuid
 import zipfile
 from collections.abc import Collection, Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
 from typing import TypedDict
@@ -19,6 +18,7 @@ from dolfinx.mesh import Mesh
 
 from fe_resum.errors import CheckpointError
 from fe_resum.io.cell_values import CellFinder, CellValues, cell_count, cell_nodes, shortest_edge
+from fe_resum.io.whole_files import whole_file
 from fe_resum.parallel import on_any_rank, raised_together
 
 VERSION = 1
@@ -201,32 +201,18 @@ def _write(
     blocks: Iterator[_Block],
 ) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_name(f"{path.name}.{uuid.uuid4().hex[:8]}.partial")
-    try:
-        with open(draft, "wb") as file:
-            with zipfile.ZipFile(file, "w") as archive:
-                counts = [0] * len(sections)
-                for position, block in blocks:
-                    names = sections[position].members(counts[position])
-                    for name, array in zip(names, block, strict=True):
-                        with archive.open(name, "w") as member:
-                            np.save(member, array.astype("<f8", copy=False), allow_pickle=False)
-                    counts[position] += 1
-                first, *others = (p | {"blocks": n} for p, n in zip(parts, counts, strict=True))
-                header = {"format": _FORMAT, "version": VERSION, "scalars": scalars, **first}
-                header |= {"other_meshes": others} if others else {}
-                archive.writestr("header.json", json.dumps(header, indent=1))
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
-    with suppress(OSError):  # Not every file system can flush a folder.
-        folder = os.open(path.parent, os.O_RDONLY)
-        try:
-            os.fsync(folder)
-        finally:
-            os.close(folder)
+    with whole_file(path) as file, zipfile.ZipFile(file, "w") as archive:
+        counts = [0] * len(sections)
+        for position, block in blocks:
+            names = sections[position].members(counts[position])
+            for name, array in zip(names, block, strict=True):
+                with archive.open(name, "w") as member:
+                    np.save(member, array.astype("<f8", copy=False), allow_pickle=False)
+            counts[position] += 1
+        first, *others = (p | {"blocks": n} for p, n in zip(parts, counts, strict=True))
+        header = {"format": _FORMAT, "version": VERSION, "scalars": scalars, **first}
+        header |= {"other_meshes": others} if others else {}
+        archive.writestr("header.json", json.dumps(header, indent=1))
 
 
 def _checked_header(

@@ -1,203 +1,99 @@
-"""PNG pictures of fields, drawn by pyvista on rank 0 without a display."""
+"""`plot`: a picture of fields, for a PNG file or a notebook."""
 
+import itertools
 import os
-from collections.abc import Mapping, Sequence
-from types import ModuleType
-from typing import TYPE_CHECKING
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
-from dolfinx import fem, plot
 
-from fe_resum.errors import Error
+from fe_resum.errors import OptionError
+from fe_resum.io.drawing import draw
 from fe_resum.io.first_rank import on_first_rank
+from fe_resum.io.nodal import GivenFields, NodalField, check_same_ranks, named_fields
+from fe_resum.io.whole_files import whole_file, write_whole, writing_to
 
-if TYPE_CHECKING:
-    import pyvista
-
-_PANEL_WIDTH = 640
-_MARGIN = 150  # Pixels for the colour bar and its title.
-_ASPECTS = (0.1, 1.5)  # Height over width; a panel beyond these would be a sliver.
-_DEFAULT_ASPECT = 0.9  # For graphs and solids, whose extent does not give one.
-_WIDE = 0.5  # Flatter panels are stacked, at twice the width.
-_FILL = 0.9  # Of a panel's width, so that neighbours do not touch.
-_RAISE, _SOLID_ZOOM = 0.3, 0.75  # These keep a plane field, and a solid, off the colour bar.
-_GRAPH_HEIGHT = 0.7  # Of its width, so that a 1D graph fits the default panel.
-_SUBDIVISIONS, _MANY_CELLS = 3, 5000  # Only large cells show the curvature of a field.
-_ZERO = 1e-12  # Of the greatest value; the colour bar should not show rounding.
-_SIGNED = 0.1  # Of the range; a smaller undershoot does not call for diverging colours.
-_LIFT = 1e-3  # Of the mesh's size, so that the surface does not hide lines on it.
-_SAME_POINT = 1e-9  # Joins the cells' copies of a node, so that streamlines can cross edges.
-_STREAMLINES = 150  # Enough to show the flow without hiding the colours.
-_STREAMLINE_LENGTH, _STREAMLINE_STEPS = 1.5, 20  # For each spacing of the seeds: short and smooth.
+_DEGREE = 2  # A picture shows no more, and rank 0 holds all of it.
 
 
-def gather(function: fem.Function) -> "pyvista.UnstructuredGrid | None":
-    """The whole field on rank 0, as the point array "values"; None elsewhere. Collective."""
-    mesh, shape = function.function_space.mesh, function.ufl_shape
-    degree = min(max(function.ufl_element().embedded_superdegree, 1), 2)
-    space = fem.functionspace(mesh, ("Discontinuous Lagrange", degree, shape))
-    nodal = fem.Function(space)
-    nodal.interpolate(function)
-    values = nodal.x.array.reshape(-1, space.dofmap.index_map_bs)
-    owned = mesh.topology.index_map(mesh.topology.dim).size_local
-    pieces = mesh.comm.gather((plot.vtk_mesh(space), values) if owned else None)
-    return on_first_rank(mesh.comm, lambda: _join([piece for piece in pieces if piece]))
+class Picture(bytes):
+    """The content of a PNG file, which a notebook shows."""
+
+    def _repr_png_(self) -> bytes:
+        return bytes(self)
+
+    def __repr__(self) -> str:
+        return f"<PNG picture of {len(self)} bytes>"
+
+    __str__ = __repr__
+
+
+def plot(
+    fields: GivenFields,
+    path: str | os.PathLike[str] | None = None,
+    *,
+    contours: Sequence[float] = (),
+    show_mesh: bool = False,
+    overwrite: bool = False,
+) -> Picture | None:
+    """Draws one titled panel for each field, without a display. Collective.
+
+    Vectors and tensors are coloured by their size, and vectors in the plane get streamlines. A
+    solid is cut open.
+
+    Args:
+        fields: A Function in any space or a UFL expression, a list of them, or a dictionary of
+            them by title. Each part of a mixed Function gets a panel.
+        path: The PNG file to write, if any.
+        contours: Levels at which to draw lines on the scalar fields.
+        show_mesh: Whether to draw the edges of 2D cells on the scalar fields.
+        overwrite: Whether to replace another picture at `path`. Otherwise that one is kept under a
+            new name, which a warning gives.
+
+    Returns:
+        On rank 0 the PNG's bytes, which a notebook shows as a picture. None on the other ranks.
+
+    Raises:
+        Error: The file cannot be written. If pyvista is missing, it is also an `ImportError`.
+    """
+    nodal = {title: NodalField(field, _DEGREE) for title, field in named_fields(fields).items()}
+    comm = next(iter(nodal.values())).mesh.comm
+    check_same_ranks(comm, list(nodal.values()))
+    pieces = {title: comm.gather(field.piece()) for title, field in nodal.items()}
+
+    def make() -> Picture:
+        if path is not None and Path(path).suffix.lower() != ".png":
+            raise OptionError(f"plot writes PNG files, so {path} must end in .png.")
+        picture = Picture(draw(pieces, np.ravel(contours).tolist(), show_mesh))
+        if path is not None:
+            _save(picture, Path(path), overwrite)
+        return picture
+
+    return on_first_rank(comm, make)
 
 
 def save_picture(
-    path: str | os.PathLike,
-    fields: Mapping[str, fem.Function],
+    path: str | os.PathLike[str],
+    fields: GivenFields,
     *,
     contours: Sequence[float] = (),
     show_mesh: bool = False,
 ) -> None:
-    """Draws one titled panel for each field. Collective.
-
-    Vectors are coloured by their length, with streamlines in the plane. A solid is cut open.
-
-    Args:
-        path: The PNG file.
-        fields: Functions on one communicator, by title.
-        contours: Levels at which to draw lines on the scalar fields.
-        show_mesh: Whether to draw the edges of 2D cells on the scalar fields.
-    """
-    grids = {title: gather(function) for title, function in fields.items()}
-    comm = next(iter(fields.values())).function_space.mesh.comm
-    on_first_rank(comm, lambda: _draw(path, grids, contours, show_mesh))
+    """`plot`, as copies of the demos of release 0.1.0 call it."""
+    plot(fields, path, contours=contours, show_mesh=show_mesh, overwrite=True)
 
 
-def _pyvista() -> ModuleType:
-    try:
-        import pyvista
-    except ImportError as error:
-        raise Error(f"Pictures need pyvista ({error}). Install the [demos] extra.") from error
-    return pyvista
-
-
-def _join(pieces: list) -> "pyvista.UnstructuredGrid":
-    grids = []
-    for arrays, values in pieces:
-        grid = _pyvista().UnstructuredGrid(*arrays)
-        if values.shape[1] == 2:
-            values = np.pad(values, [(0, 0), (0, 1)])
-        grid.point_data["values"] = values[:, 0] if values.shape[1] == 1 else values
-        grids.append(grid)
-    return _pyvista().merge(grids, merge_points=False)
-
-
-def _draw(path: str | os.PathLike, grids: dict, contours: Sequence[float], edges: bool) -> None:
-    pyvista = _pyvista()
-    width, height, depth = np.ptp(next(iter(grids.values())).points, axis=0)
-    is_plane = width and height and not depth
-    aspect = float(np.clip(height / width, *_ASPECTS)) if is_plane else _DEFAULT_ASPECT
-    rows, columns = (len(grids), 1) if aspect < _WIDE else (1, len(grids))
-    panel = _PANEL_WIDTH * (2 if aspect < _WIDE else 1)
-    size = (panel, int(panel * aspect * _FILL) + _MARGIN)
-    # VTK reports the missing display before it falls back on EGL.
-    with pyvista.vtk_verbosity("error"):
-        plotter = pyvista.Plotter(
-            off_screen=True,
-            shape=(rows, columns),
-            border=False,
-            window_size=[columns * size[0], rows * size[1]],
-        )
-        for index, (title, grid) in enumerate(grids.items()):
-            plotter.subplot(*divmod(index, columns))
-            _frame(plotter, _panel(plotter, title, grid, size, contours, edges), size)
-        plotter.screenshot(os.fspath(path))
-        plotter.close()
-
-
-def _panel(
-    plotter: "pyvista.Plotter",
-    title: str,
-    grid: "pyvista.UnstructuredGrid",
-    size: tuple,
-    contours: Sequence[float],
-    edges: bool,
-) -> "pyvista.PolyData":
-    """Adds the field to the current panel, and returns the surface that it drew."""
-    extent, is_scalar = np.ptp(grid.points, axis=0), grid["values"].ndim == 1
-    dimension = grid.get_cell(0).dimension
-    surface = grid.clip("x", crinkle=True) if dimension == 3 else grid
-    levels = _SUBDIVISIONS if grid.n_cells < _MANY_CELLS else 1
-    surface = surface.extract_surface(nonlinear_subdivision=levels, algorithm="dataset_surface")
-    values = surface["values"] if is_scalar else np.linalg.norm(surface["values"], axis=1)
-    rounding = _ZERO * np.abs(values).max()
-    low, high = (float(v) if abs(v) > rounding else 0.0 for v in (values.min(), values.max()))
-    if dimension == 1 and high > low:
-        points: np.ndarray = surface.points
-        points[:, 1] = _GRAPH_HEIGHT * extent[0] * (values - low) / (high - low)
-    signed = min(-low, high) > _SIGNED * (high - low)
-    plotter.add_mesh(
-        surface,
-        scalars=values,
-        cmap="coolwarm" if signed else "viridis",
-        clim=(-max(-low, high), max(-low, high)) if signed else (low, high),
-        lighting=bool(extent[2]),
-        line_width=4,
-        scalar_bar_args={
-            "title": title,
-            "fmt": "%.3g",
-            "n_labels": 2,
-            "title_font_size": 20,
-            "label_font_size": 16,
-            "position_x": 0.2,
-            "position_y": 15 / size[1],
-            "width": 0.6,
-            "height": 65 / size[1],
-        },
-    )
-    lines = []
-    if is_scalar and edges and dimension == 2:
-        outlines = grid.extract_surface(nonlinear_subdivision=0, algorithm="dataset_surface")
-        lines.append((outlines.extract_all_edges(), 1.0, 0.35))
-    if is_scalar and len(contours):
-        lines.append((surface.contour(list(contours), scalars="values"), 2.0, 1.0))
-    if grid["values"].shape[1:] == (3,) and dimension == 2 and not extent[2] and high > 0:
-        lines.append((_streamlines(surface), 1.2, 0.8))
-    for line, line_width, opacity in lines:
-        if line.n_points:
-            lifted = line.translate((0, 0, 0 if extent[2] else _LIFT * grid.length))
-            plotter.add_mesh(
-                lifted, color="white", line_width=line_width, opacity=opacity, lighting=False
-            )
-    return surface
-
-
-def _streamlines(surface: "pyvista.PolyData") -> "pyvista.PolyData":
-    """Short streamlines through evenly spread points."""
-    joined = surface.clean(tolerance=_SAME_POINT, absolute=False)
-    low, high = joined.points.min(axis=0), joined.points.max(axis=0)
-    spacing = np.sqrt(np.prod((high - low)[:2]) / _STREAMLINES)
-    # A golden-ratio lattice is even, yet has no rows for a flow along an axis to follow.
-    steps = np.arange(_STREAMLINES) + 0.5
-    fractions = np.column_stack([steps / _STREAMLINES, steps * (5**0.5 - 1) / 2 % 1, 0 * steps])
-    seeds = low + fractions * (high - low)
-    return joined.streamlines_from_source(
-        _pyvista().PolyData(seeds),
-        vectors="values",
-        max_length=_STREAMLINE_LENGTH * spacing,
-        step_unit="l",
-        initial_step_length=spacing / _STREAMLINE_STEPS,
-        integrator_type=4,
-        compute_vorticity=False,
-        interpolator_type="cell",
-    )
-
-
-def _frame(plotter: "pyvista.Plotter", surface: "pyvista.PolyData", size: tuple) -> None:
-    """Points the camera so that the surface fills the panel above the colour bar."""
-    width, height, depth = np.ptp(surface.points, axis=0)
-    if depth:
-        plotter.view_isometric()
-        plotter.camera.zoom(_SOLID_ZOOM)
-        return
-    plotter.enable_parallel_projection()
-    plotter.view_xy()
-    pixel = max(width / (_FILL * size[0]), height / (size[1] - _MARGIN))
-    x, y, _ = surface.center
-    y -= _RAISE * _MARGIN * pixel
-    plotter.camera.focal_point, plotter.camera.position = (x, y, 0), (x, y, surface.length)
-    plotter.camera.parallel_scale = pixel * size[1] / 2
-    plotter.reset_camera_clipping_range()
+def _save(picture: Picture, path: Path, overwrite: bool) -> None:
+    kept = None
+    with writing_to(path):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with whole_file(path) as file:
+            file.write(picture)
+            if not overwrite and path.is_file() and (earlier := path.read_bytes()) != picture:
+                names = (path.with_stem(f"{path.stem}.{k}") for k in itertools.count(1))
+                kept = next(name for name in names if not name.exists())
+                write_whole(kept, earlier)
+    if kept:
+        message = f"The earlier {path} is now {kept}. Give overwrite=True to replace it instead."
+        warnings.warn(message, skip_file_prefixes=(str(Path(__file__).parent),), stacklevel=2)

@@ -1,6 +1,7 @@
 """Checks the arguments and times that the user gives a stepper."""
 
 import math
+from collections.abc import Iterable
 from numbers import Real
 
 from mpi4py import MPI
@@ -12,6 +13,7 @@ from dolfinx import fem
 from fe_resum.errors import OptionError, UnsupportedFormError
 from fe_resum.forms.fields import Unknown, Velocity, as_list
 from fe_resum.numerics.rounding import time_resolution
+from fe_resum.parallel import raised_together
 
 
 def agreed(comm: MPI.Comm, value: object, name: str) -> float:
@@ -23,6 +25,19 @@ def agreed(comm: MPI.Comm, value: object, name: str) -> float:
     if len(set(values)) > 1:
         raise OptionError(f"{name} differs between ranks. Give every rank the same.")
     return values[0]
+
+
+def rising_times(comm: MPI.Comm, times: Iterable[float]) -> list[float]:
+    """Times in rising order that every rank has given alike. Collective."""
+    with raised_together(comm):
+        wanted = np.array(list(times) if isinstance(times, Iterable) else times, dtype=float)
+        if wanted.ndim != 1 or not (np.diff(wanted) >= 0).all():
+            raise OptionError(
+                "times must be a sequence of numbers in rising order, such as "
+                "np.linspace(0, end, 51)."
+            )
+    agreed(comm, len(wanted) + np.nansum(wanted), "times")
+    return wanted.tolist()
 
 
 def check_not_passed(now: float, goal: float) -> None:

@@ -6,7 +6,6 @@ from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 
-import numpy as np
 import ufl
 from dolfinx import fem
 
@@ -17,22 +16,26 @@ from fe_resum.control.method import Segment
 from fe_resum.data.pieces import DataInTime
 from fe_resum.data.update import MoreDataMove, UpdateCalls
 from fe_resum.data.updated import UpdatedData
-from fe_resum.errors import OptionError, StepFailure
+from fe_resum.errors import StepFailure
 from fe_resum.forms.fields import Fields
 from fe_resum.forms.refusals import refused_if_too_deep
 from fe_resum.io.checkpoint import read_checkpoint, write_checkpoint
 from fe_resum.observers.schedule import EventSchedule, Trigger, check_events
 from fe_resum.observers.step import Step
 from fe_resum.parallel import LoneFailureGuard, raised_together
-from fe_resum.steppers.arguments import agreed, check_not_passed, reached
+from fe_resum.steppers.arguments import agreed, check_not_passed, reached, rising_times
 from fe_resum.steppers.choice import started_method
 from fe_resum.steppers.model import Model
 from fe_resum.steppers.options import Settings
+from fe_resum.steppers.progress_bar import ProgressBar, bars_hidden
 from fe_resum.steppers.stage import Stage
 from fe_resum.steppers.timekeeper import Timekeeper
 from fe_resum.systems.problem import Problem
 
 type StepCallback = Callable[[Step], object]
+# What a run passes: a step, a time that was asked for, or None. At None no event or hook is still
+# to act on what `u` and `t` hold, so a run that is saved there loses nothing.
+type Moment = Step | float | None
 
 
 class Driver:
@@ -74,7 +77,12 @@ class Driver:
         self._build()
 
     def solve(
-        self, end: float, *, events: Sequence[Trigger] = (), on_step: StepCallback | None = None
+        self,
+        end: float,
+        *,
+        events: Sequence[Trigger] = (),
+        on_step: StepCallback | None = None,
+        progress: bool | None = None,
     ) -> float:
         """Steps to `end`, or to a terminal event, and returns the time that `u` and `t` then hold.
 
@@ -82,14 +90,17 @@ class Driver:
             end: Not before `t`. If it equals `t`, the state is only made consistent.
             events: Crossings to stop or call back at, or a `SteadyState`.
             on_step: Called after each step, with `u` and `t` at its end.
+            progress: Whether rank 0 draws a progress bar. By default it does so on a terminal or
+                in a notebook, once the call has taken two seconds.
         """
-        deque(self._run(self._checked_end(end), events, on_step, deque()), maxlen=0)
+        deque(self._started(end, events, on_step, [], progress), maxlen=0)
         return self._stage.time
 
-    def steps(self, end: float, *, events: Sequence[Trigger] = ()) -> Iterator[Step]:
+    def steps(
+        self, end: float, *, events: Sequence[Trigger] = (), progress: bool | None = None
+    ) -> Iterator[Step]:
         """Yields each step up to `end`, with `u` and `t` at its end. An event splits its step."""
-        run = self._run(self._checked_end(end), events, None, deque())
-        return self._handed_over(run, Step)
+        return self._handed_over(self._started(end, events, None, [], progress), Step)
 
     def sample(
         self,
@@ -97,29 +108,32 @@ class Driver:
         *,
         events: Sequence[Trigger] = (),
         on_step: StepCallback | None = None,
+        progress: bool | None = None,
     ) -> Iterator[float]:
         """Yields each of the rising times, with `u` and `t` there. Steps are not cut short."""
-        with raised_together(self._comm):
-            wanted = np.array(list(times) if isinstance(times, Iterable) else times, dtype=float)
-            if wanted.ndim != 1 or not (np.diff(wanted) >= 0).all():
-                raise OptionError("times must be a sequence of numbers in rising order.")
-        agreed(self._comm, len(wanted) + np.nansum(wanted), "times")
-        if not len(wanted):
+        if not (wanted := rising_times(self._comm, times)):
             return iter(())
         self._checked_end(wanted[0])
-        run = self._run(self._checked_end(wanted[-1]), events, on_step, deque(wanted.tolist()))
+        run = self._started(wanted[-1], events, on_step, wanted, progress)
         return self._handed_over(run, float)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes the time and the state to a checkpoint file, atomically."""
-        scalars = {"time": float(self._t.value)} | self._stage.hooks.checkpoint_scalars()
-        write_checkpoint(path, self._checkpointed(), scalars)
+        self._save(path, {})
 
     def load(self, path: str | os.PathLike[str]) -> None:
         """Reads the time and the state from a checkpoint written on any number of ranks."""
+        self._load(path)
+
+    def _save(self, path: str | os.PathLike[str], notes: dict[str, float]) -> None:
+        scalars = {"time": float(self._t.value)} | self._stage.hooks.checkpoint_scalars()
+        write_checkpoint(path, self._checkpointed(), scalars | notes)
+
+    def _load(self, path: str | os.PathLike[str]) -> dict[str, float]:
         scalars = read_checkpoint(path, self._checkpointed(), required=("time",))
         self._stage.set_loaded_time(scalars["time"])
         self._stage.hooks.after_load(scalars)
+        return scalars
 
     @refused_if_too_deep()
     def _build(self) -> None:
@@ -145,10 +159,23 @@ class Driver:
         }
         return state | self._stage.hooks.checkpoint_functions()
 
-    def _handed_over[T](self, run: Iterator[Step | float], kind: type[T]) -> Iterator[T]:
+    def _started(
+        self,
+        end: float,
+        events: Sequence[Trigger],
+        on_step: StepCallback | None,
+        times: list[float],
+        progress: bool | None,
+    ) -> Generator[Moment]:
+        end = self._checked_end(end)
+        bar = ProgressBar(self._comm, progress, self._t, end, self.stats)
+        return bar.following(self._run(end, events, on_step, deque(times)))
+
+    def _handed_over[T](self, run: Iterator[Moment], kind: type[T]) -> Iterator[T]:
         for item in run:
             if isinstance(item, kind):
-                yield item
+                with bars_hidden():
+                    yield item
                 self._stage.has_user_acted = True
 
     def _run(
@@ -157,7 +184,7 @@ class Driver:
         events: Sequence[Trigger],
         on_step: StepCallback | None,
         times: deque[float],
-    ) -> Iterator[Step | float]:
+    ) -> Iterator[Moment]:
         check_events(events)
         self._stage.has_user_acted = True
         while True:
@@ -172,7 +199,7 @@ class Driver:
         events: Sequence[Trigger],
         on_step: StepCallback | None,
         times: deque[float],
-    ) -> Iterator[Step | float]:
+    ) -> Iterator[Moment]:
         if self._resume(end, events, times):
             return
         loop, stage = self._loop, self._stage
@@ -195,6 +222,7 @@ class Driver:
             if self._resume(end, events, times):
                 return
             loop, stage = self._loop, self._stage
+            yield None
 
     def _resume(self, end: float, events: Sequence[Trigger], times: deque[float]) -> bool:
         """Goes on from what `u` and `t` hold; returns whether an event still due ends the run."""
@@ -229,7 +257,7 @@ class Driver:
         events: Sequence[Trigger],
         on_step: StepCallback | None,
         times: deque[float],
-    ) -> Generator[Step | float, None, bool]:
+    ) -> Generator[Moment, None, bool]:
         """Shows one step until something is changed; returns whether an event ends the run."""
         stage = self._stage
         show = partial(stage.show_within, segment)
@@ -253,6 +281,8 @@ class Driver:
                     self._report_cut(on_step, segment, start, time)
                 if not undisturbed():
                     return False
+                if time < stop:
+                    yield None
             show(stop)
             if stop > start:
                 step = Step(segment, start, stop, self._system.layout, show)
@@ -260,8 +290,10 @@ class Driver:
                 self._call(on_step, step)
             if undisturbed() and stage.time != stop:
                 show(stop)
-            if self._fire(crossed, stop):
-                return True
+            if crossed:
+                with bars_hidden():
+                    if self._fire(crossed, stop):
+                        return True
             if not crossed or not undisturbed():
                 return False
             start = stop
@@ -285,7 +317,7 @@ class Driver:
 
     def _call(self, on_step: StepCallback | None, step: Step) -> None:
         if on_step is not None:
-            with raised_together(self._comm):
+            with bars_hidden(), raised_together(self._comm):
                 on_step(step)
             self._stage.has_user_acted = True
 

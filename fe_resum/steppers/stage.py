@@ -21,6 +21,7 @@ class Stage:
 
     Attributes:
         hooks: The model's.
+        user_data: The Functions and Constants of the problem that the stepper does not set.
         time: The time that was last shown or taken up.
         restarts: How often the loop has been started afresh.
         has_user_acted: Set by whoever has let the user's code run. That may have changed what
@@ -36,6 +37,8 @@ class Stage:
         self._updated = [*data.updated.items] if data.updated else []
         self._shown = [*layout.outputs, t, *self._updated]
         given = [item for item in system.data if not data.owns(item)]
+        shown = set(self._shown)
+        self.user_data = [item for item in dict.fromkeys(given) if item not in shown]
         self._watch = Watch(system.meshes, [*self._shown, *given])
         self.hooks = Hooks()
         self.time = agreed(layout.comm, t.value, "t")

@@ -121,9 +121,10 @@ def test_signals_checkpoint_and_restarts_keep_earlier_output(mpirun, tmp_path):
     files = {path: path.read_bytes() for path in runs[0].iterdir()}
     second = interrupt_lshape(runs[1], signal.SIGINT, "--restart")
     assert 0 < first < second
-    assert frame_times(runs[1] / "velocity.pvd") == pytest.approx([first], rel=1e-5)
+    assert frame_times(runs[1] / "velocity.pvd") == [0]
     for restart in (["--restart"], []):
         mpirun(1, LSHAPE, *QUIET, "--end", second + 0.5, "--frames", 1, *restart)
+    assert frame_times(runs[2] / "velocity.pvd") == [0, second + 0.5]
     continued, unbroken = summary(runs[2]), summary(runs[3])
     assert continued["kinetic energy"] == pytest.approx(unbroken["kinetic energy"], rel=1e-4)
     assert files == {path: path.read_bytes() for path in runs[0].iterdir()}

@@ -10,6 +10,7 @@ import zipfile
 from pathlib import Path
 
 import pytest
+from references import LSHAPE_ENERGY
 
 pytestmark = pytest.mark.installs
 
@@ -47,6 +48,7 @@ class Environment:
             command, cwd=self.folder, env=variables, capture_output=True, text=True, timeout=900
         )
         assert result.returncode == 0, result.stdout + result.stderr
+        return result
 
     def install(self, *arguments):
         """Returns the names of the distributions that pip adds."""
@@ -57,6 +59,17 @@ class Environment:
 
     def solve(self):
         self.run(self.bin / "mpirun", "-n", "2", self.bin / "python", "-c", HEAT)
+
+    def run_the_copied_demo(self):
+        self.run(self.bin / "fe-resum", "demos", "copy")
+        demo = self.bin / "python", "copy/demos/lshape_ns.py", "--frames", "2"
+        result = self.run(self.bin / "mpirun", "-n", "2", *demo)
+        assert "t = 2 of 2" in result.stderr
+        assert "No picture" in result.stdout and "pip install pyvista" in result.stdout
+        run = self.folder / "output/lshape_ns/run-001"
+        energy = json.loads((run / "summary.json").read_text())["kinetic energy"]
+        assert energy == pytest.approx(LSHAPE_ENERGY["lshape.msh"], rel=1e-4)
+        assert (run / "velocity.pvd").read_text().count("<DataSet") == 3
 
 
 @pytest.fixture
@@ -69,7 +82,8 @@ def environment(tmp_path):
 def wheel(tmp_path_factory):
     # Built from a copy, so that nothing stale in build/ gets in and nothing is left behind.
     source = tmp_path_factory.mktemp("source")
-    shutil.copytree(ROOT / "fe_resum", source / "fe_resum")
+    for name in ("fe_resum", "demos", "meshes"):
+        shutil.copytree(ROOT / name, source / name)
     for name in ("pyproject.toml", "README.md"):
         shutil.copy(ROOT / name, source)
     command = [sys.executable, "-m", "pip", "wheel", "--quiet", "--no-deps", "-w", source, source]
@@ -81,7 +95,11 @@ def test_the_wheel_ships_every_source_file(wheel):
     files = (path for path in (ROOT / "fe_resum").rglob("*") if "__pycache__" not in path.parts)
     expected = {str(path.relative_to(ROOT)) for path in files if path.is_file()}
     with zipfile.ZipFile(wheel) as archive:
-        assert {name for name in archive.namelist() if ".dist-info" not in name} == expected
+        names = archive.namelist()
+    assert {name for name in names if not name.startswith("fe_resum-")} == expected
+    shared = {name.partition("share/fe_resum/")[2] for name in names if "share/" in name}
+    given = [*(ROOT / "demos").iterdir(), *(ROOT / "meshes").iterdir()]
+    assert shared == {str(path.relative_to(ROOT)) for path in given if path.is_file()}
     assert "fe_resum/py.typed" in expected
 
 
@@ -91,6 +109,7 @@ def test_the_wheel_solves_under_mpirun(environment, wheel):
     assert not [name for name in beside if re.search("mpi|petsc|dolfinx|fenics", name)]
     environment.install(f"{wheel}[dolfinx]")
     environment.solve()
+    environment.run_the_copied_demo()
 
 
 def test_a_git_url_installs_beside_dolfinx_and_solves_under_mpirun(environment):
@@ -99,5 +118,8 @@ def test_a_git_url_installs_beside_dolfinx_and_solves_under_mpirun(environment):
         "fe_resum",
         "mpmath",
         "scipy",
+        "tqdm",
     }
     environment.solve()
+    environment.install(f"fe_resum[meshes] @ git+{ROOT.as_uri()}")
+    environment.run_the_copied_demo()

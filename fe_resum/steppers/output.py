@@ -1,0 +1,275 @@
+"""`Output`: a run's frames for ParaView, its checkpoints and its restart."""
+
+import math
+import os
+import re
+import sys
+import warnings
+from collections import deque
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import closing, nullcontext
+from numbers import Real
+from pathlib import Path
+from time import monotonic
+
+import numpy as np
+
+from fe_resum.errors import CheckpointError, OptionError
+from fe_resum.io.nodal import (
+    Field,
+    GivenFields,
+    NodalField,
+    check_same_ranks,
+    distinct,
+    named_fields,
+)
+from fe_resum.io.paraview import Series
+from fe_resum.io.run_folders import CHECKPOINT, is_run, latest_checkpoint, new_run
+from fe_resum.observers.schedule import Trigger
+from fe_resum.parallel import raised_together
+from fe_resum.steppers.arguments import reached, rising_times
+from fe_resum.steppers.changed_data import ChangedData
+from fe_resum.steppers.driver import Driver, StepCallback
+from fe_resum.steppers.progress_bar import bars_hidden
+from fe_resum.steppers.signals import StopRequest
+
+_NO_FRAME = -sys.float_info.max  # before all times; JSON has no infinity
+_ROUNDED = 1e-5  # The demos of release 0.1.0 gave the times of their frames to six digits.
+_UNNAMED = "f"  # DOLFINx's name for a Function that was given none
+
+
+class Output:
+    """Runs a stepper, writes fields for ParaView, and saves checkpoints. All is collective.
+
+    Each `Output` makes a new folder, run-001, run-002 and so on, and changes no earlier one. It
+    holds a `.pvd` file for each field, which opens at any moment. On SIGTERM or SIGINT the run
+    finishes its step, saves and raises `SystemExit`.
+
+    Args:
+        stepper: A `Stepper`, `NavierStokes` or `LevelSet`.
+        folder: Where to make the run's folder. Every rank must be able to write there.
+        fields: A Function in any space or a UFL expression, a list of them, or a dictionary of
+            them by name. By default the stepper's unknowns.
+        restart: True goes on from the latest checkpoint in `folder`, if there is one. A path names
+            a checkpoint or a run's folder. The `.pvd` files then begin with the earlier frames.
+        checkpoint_every: Seconds between checkpoints; there is also one at the start and the end.
+            None saves none, and leaves the signals alone.
+
+    Attributes:
+        folder: This run's folder.
+        restarted_from: The checkpoint that `solve` or `sample` goes on from, or None.
+
+    Raises:
+        Error: From any method and on every rank, if a file cannot be written.
+    """
+
+    def __init__(
+        self,
+        stepper: Driver,
+        folder: str | os.PathLike[str],
+        fields: GivenFields | None = None,
+        *,
+        restart: bool | str | os.PathLike[str] | None = False,
+        checkpoint_every: float | None = 300.0,
+    ) -> None:
+        if not isinstance(stepper, Driver):
+            raise OptionError(f"Output takes a stepper first, not {stepper!r}.")
+        self._stepper, self._comm, self._interval = stepper, stepper._comm, checkpoint_every
+        with raised_together(self._comm):
+            _check_options(folder, restart, checkpoint_every)
+        if len(set(self._comm.allgather((str(folder), checkpoint_every is None)))) > 1:
+            raise OptionError(
+                "folder or checkpoint_every differs between ranks. Give all the same."
+            )
+        named = named_fields(_unknowns(stepper) if fields is None else fields)
+        nodal = [NodalField(field) for field in named.values()]
+        check_same_ranks(self._comm, nodal)
+        places = None
+        with raised_together(self._comm):
+            if self._comm.rank == 0:
+                places = _checkpoint(Path(folder), restart), new_run(Path(folder))
+        self.restarted_from: Path | None
+        self.folder: Path
+        self.restarted_from, self.folder = self._comm.bcast(places)
+        stems = distinct([re.sub(r"[^\w .+-]", "_", name) or _UNNAMED for name in named])
+        self._series = [
+            Series(self.folder.absolute() / f"{stem}.pvd", name, field)
+            for stem, name, field in zip(stems, named, nodal, strict=True)
+        ]
+        self._checkpoint = self.folder.absolute() / CHECKPOINT
+        self._to_load, self._last_frame = self.restarted_from, _NO_FRAME
+        self._changed: ChangedData | None = None
+        self._saved_at, self._stop = -math.inf, StopRequest()
+
+    def solve(
+        self,
+        times: Iterable[float],
+        *,
+        events: Sequence[Trigger] = (),
+        on_step: StepCallback | None = None,
+        progress: bool | None = None,
+    ) -> float:
+        """Steps to the last of the rising times, writes a frame at each, and returns the time.
+
+        A terminal event ends the run with a frame. The options are those of `Stepper.solve`.
+        """
+        deque(self.sample(times, events=events, on_step=on_step, progress=progress), maxlen=0)
+        return self._now
+
+    def sample(
+        self,
+        times: Iterable[float],
+        *,
+        events: Sequence[Trigger] = (),
+        on_step: StepCallback | None = None,
+        progress: bool | None = None,
+    ) -> Iterator[float]:
+        """Does what `solve` does, and yields the time of each new frame, with `u` and `t` there.
+
+        The frame is written after the loop's body, which can therefore set the fields.
+        """
+        return self._run(rising_times(self._comm, times), events, on_step, progress)
+
+    @property
+    def _now(self) -> float:
+        return float(self._stepper._t.value)
+
+    def _run(
+        self,
+        times: list[float],
+        events: Sequence[Trigger],
+        on_step: StepCallback | None,
+        progress: bool | None,
+    ) -> Iterator[float]:
+        if not times:
+            return
+        stepper, end = self._stepper, times[-1]
+        self._changed = self._changed or ChangedData(self._comm, stepper._stage.user_data)
+        with nullcontext() if self._interval is None else self._stop.listening():
+            if self._to_load is not None:
+                if not self._restart(self._to_load, self._changed, end):
+                    return
+                times = [time for time in times if reached(time, self._now)]
+            stepper._checked_end(times[0])
+            start = self._now
+            self._check_continues()
+            if self._saved_at == -math.inf:  # so that a restart never finds an older run's
+                self._save()
+            with closing(stepper._started(end, events, on_step, times, progress)) as run:
+                for moment in run:
+                    if isinstance(moment, float):
+                        yield from self._frame(moment)
+                    elif moment is None and self._now > start and self._save_if_due():
+                        break
+                else:
+                    if not reached(self._now, end):  # An event has ended the run.
+                        yield from self._frame(self._now)
+                    self._save()
+            self._exit_if_asked()
+
+    def _frame(self, time: float) -> Iterator[float]:
+        if reached(self._last_frame, time):
+            return
+        with bars_hidden():
+            yield time
+        self._stepper._stage.has_user_acted = True
+        for series in self._series:
+            series.write(time)
+        self._last_frame = time
+
+    def _check_continues(self) -> None:
+        if not reached(self._now, self._last_frame):
+            raise OptionError(
+                f"t was set back to {self._now:g}, but {self.folder} has frames up to "
+                f"t = {self._last_frame:g}. Make a new Output for a new run."
+            )
+
+    def _restart(self, path: Path, changed: ChangedData, end: float) -> bool:
+        """Loads the checkpoint, and returns whether the call to `end` is the one that saved it."""
+        notes = self._stepper._load(path)
+        if not reached(end, self._now):
+            self._warn(
+                f"{path} is already at t = {self._now:g}, so the times up to {end:g} are skipped. "
+                "u and t hold the checkpoint's state."
+            )
+            return False
+        if lost := changed.restore(path.parent, notes):
+            self._warn(
+                f"The earlier run changed {', '.join(lost)}, which {path} does not hold. Unless "
+                "you set the same values again, this run differs from an unbroken one."
+            )
+        # Frames after the checkpoint are left behind, and computed again.
+        until = notes.get("last_frame", self._now - _ROUNDED * abs(self._now))
+        if "last_frame" in notes or is_run(path.absolute().parent):
+            for series in self._series:
+                series.continue_from(path.parent, until)
+        self._to_load, self._last_frame = None, notes.get("last_frame", _NO_FRAME)
+        return True
+
+    def _save(self) -> None:
+        if self._interval is not None and self._changed is not None:
+            data = self._stepper._stage.user_data
+            with self._changed.saved(self._checkpoint.parent, data) as notes:
+                self._stepper._save(self._checkpoint, notes | {"last_frame": self._last_frame})
+            self._saved_at = monotonic()
+
+    def _save_if_due(self) -> bool:
+        """Returns whether any rank has been asked to stop."""
+        if self._interval is None:
+            return False
+        mine = bool(self._stop.number), monotonic() - self._saved_at >= self._interval
+        stops, is_due = np.any(self._comm.allgather(mine), axis=0)
+        if stops or is_due:
+            self._save()
+        return bool(stops)
+
+    def _exit_if_asked(self) -> None:
+        if not (number := max(self._comm.allgather(self._stop.number))):
+            return
+        with raised_together(self._comm):  # No rank may leave before the message is out.
+            if self._comm.rank == 0:
+                message = f"Stopped at t = {self._now:g} and saved in {self.folder}."
+                print(message, "A restart goes on from there.", file=sys.stderr, flush=True)
+        self._stop.number = 0
+        raise SystemExit(128 + number)
+
+    def _warn(self, message: str) -> None:
+        with raised_together(self._comm):  # The user may have turned warnings into errors.
+            if self._comm.rank == 0:
+                package = str(Path(__file__).parents[1])
+                warnings.warn(message, skip_file_prefixes=(package,), stacklevel=2)
+
+
+def _check_options(folder: object, restart: object, interval: object) -> None:
+    if not isinstance(folder, str | os.PathLike):
+        raise OptionError(f"folder must be a path, not {folder!r}. The fields come after it.")
+    if not (restart is None or isinstance(restart, bool | str | os.PathLike)):
+        raise OptionError(f"restart must be True, False or a checkpoint's path, not {restart!r}.")
+    if interval is not None and not (isinstance(interval, Real) and float(interval) >= 0):
+        raise OptionError(f"checkpoint_every must be None or seconds from 0 up, not {interval!r}.")
+
+
+def _checkpoint(folder: Path, restart: bool | str | os.PathLike[str] | None) -> Path | None:
+    if restart is None or isinstance(restart, bool):
+        return latest_checkpoint(folder) if restart else None
+    path = Path(restart)
+    if path.is_dir():
+        path = latest_checkpoint(path) or path / CHECKPOINT
+    if not path.is_file():
+        raise CheckpointError(f"There is no checkpoint {path} to restart from. Check the path.")
+    return path
+
+
+def _unknowns(stepper: Driver) -> dict[str, Field]:
+    """By the user's names, or else by those in a checkpoint."""
+    saved = stepper._checkpointed()
+    own = [*stepper._system.layout.outputs, saved.get("p")]
+    pairs = [
+        (
+            re.sub(r"\[(\d+)\]", r"_\1", role) if function.name == _UNNAMED else function.name,
+            function,
+        )
+        for role, function in saved.items()
+        if any(function is other for other in own)
+    ]
+    return dict(zip(distinct([name for name, _ in pairs]), (f for _, f in pairs), strict=True))
