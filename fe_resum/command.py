@@ -4,6 +4,7 @@ import argparse
 import shlex
 import sys
 from collections.abc import Sequence
+from importlib.util import find_spec
 from pathlib import Path
 
 from fe_resum.errors import Error
@@ -40,6 +41,8 @@ def _copy_demos(folder: Path) -> None:
                 print(f"Kept your {target}, which differs from this release's.")
     print(f"Copied {copied} files to {folder}. Try:")
     print(f"  cd {shlex.quote(str(folder))} && mpirun -n 2 python demos/lshape_ns.py")
+    if missing := [name for name in ("matplotlib", "pyvista") if find_spec(name) is None]:
+        print(f"For their pictures, run: pip install {' '.join(missing)}")
 
 
 def _create(path: Path, content: bytes) -> bool:

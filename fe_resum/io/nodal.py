@@ -55,6 +55,8 @@ class NodalField:
         mesh: The field's mesh.
     """
 
+    _fit: np.ndarray | None  # from a cell's values at quadrature points to those at its nodes
+
     def __init__(self, field: Field, greatest_degree: int | None = None) -> None:
         self._field, self.mesh = field, _mesh_of(field)
         mesh, cell = self.mesh, self.mesh.topology.cell_name()

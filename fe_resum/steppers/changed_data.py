@@ -35,7 +35,8 @@ class ChangedData:
             present: The data that are still the user's. `update` may have taken some over.
         """
         mine = {k for k, item in enumerate(self._data) if _digest(item) != self._first[k]}
-        notes, functions = {"data": float(len(self._data))}, {}
+        notes = {"data": float(len(self._data))}
+        functions: dict[str, fem.Function] = {}
         for k in sorted(self._restored.union(*self._comm.allgather(mine))):
             name, item = f"data[{k}]", self._data[k]
             if any(item is other for other in present):

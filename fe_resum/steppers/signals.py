@@ -29,9 +29,9 @@ class StopRequest:
             for number, handler in previous.items():
                 if signal.getsignal(number) == self._note:
                     signal.signal(number, signal.SIG_DFL if handler is None else handler)
-            number, self.number = self.number, 0
-            if number:
-                signal.raise_signal(number)
+            pending, self.number = self.number, 0
+            if pending:
+                signal.raise_signal(pending)
 
     def _note(self, number: int, _: object) -> None:
         if number == self.number == signal.SIGINT:  # The user will not wait for the step.

@@ -52,8 +52,10 @@ def thermostat(**options):
 
 
 @pytest.mark.filterwarnings("ignore:.*are skipped")
-@pytest.mark.parametrize("every", [0, np.inf])
-def test_a_run_that_dies_at_any_file_goes_on_as_an_unbroken_one(monkeypatch, every):
+@pytest.mark.parametrize(
+    ("every", "stride"), [(0, 7), (np.inf, 9), pytest.param(0, 1, marks=pytest.mark.slow)]
+)
+def test_a_run_that_dies_at_any_file_goes_on_as_an_unbroken_one(monkeypatch, every, stride):
     """The slopes are 2, 13, 34 and 65, and the kick adds 100."""
     replace, left = Path.replace, np.inf
 
@@ -65,9 +67,9 @@ def test_a_run_that_dies_at_any_file_goes_on_as_an_unbroken_one(monkeypatch, eve
 
     monkeypatch.setattr(Path, "replace", dying)
     monkeypatch.setattr(os, "fsync", lambda _: None)
-    for first in range(0, 36 if every == 0 else 20, 1 if every == 0 else 5):
+    for first in range(0, 44 if every == 0 else 20, stride):
         shutil.rmtree("out", ignore_errors=True)
-        for left in (first, (7 * first) % 11, np.inf):  # noqa: B007
+        for left in (first, (5 * first) % 11, np.inf):  # noqa: B007
             try:
                 folder = thermostat(restart=True, checkpoint_every=every)
             except Killed:
