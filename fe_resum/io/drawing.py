@@ -30,6 +30,7 @@ _RAISE, _SOLID_ZOOM = 0.3, 0.75  # These keep a plane field, and a solid, off th
 _GRAPH_HEIGHT = 0.7  # Of its width, so that a 1D graph fits the default panel.
 _SUBDIVISIONS, _MANY_CELLS = 3, 5000  # Only large cells show the curvature of a field.
 _ZERO = 1e-12  # Of the greatest value; the colour bar should not show rounding.
+_DIGITS = 3  # Of the range, on the colour bar.
 _SIGNED = 0.1  # Of the range; a smaller undershoot does not call for diverging colours.
 _LIFT = 1e-3  # Of the mesh's size, so that the surface does not hide lines on it.
 _SAME_POINT = 1e-9  # Joins the cells' copies of a node, so that streamlines can cross edges.
@@ -103,7 +104,17 @@ def _join(title: str, pieces: list[Piece]) -> "pyvista.UnstructuredGrid":
         grids.append(grid)
     if not any(np.isfinite(grid["values"]).any() for grid in grids):
         raise OptionError(f"{title} has no finite value to draw. Check its mesh and its values.")
-    return _pyvista().merge(grids, merge_points=False)
+    joined = _pyvista().merge(grids, merge_points=False)
+    points = np.array(joined.points)
+    is_flat = np.ptp(points, axis=0) <= _ZERO * np.abs(points).max()
+    joined.points = np.where(is_flat, points[0], points)  # Rounding must not make a plane a solid.
+    return joined
+
+
+def _digits(low: float, high: float) -> int:
+    """Enough to tell the ends of a narrow range apart, as from 293.1 to 293.4 kelvin."""
+    size = max(abs(low), abs(high))
+    return _DIGITS + (int(np.log10(size / (high - low))) if high - low > _ZERO * size else 0)
 
 
 def _panel(
@@ -138,7 +149,7 @@ def _panel(
         point_size=12,
         scalar_bar_args={
             "title": title,
-            "fmt": "%.3g",
+            "fmt": f"%.{_digits(low, high)}g",
             "n_labels": 2,
             "title_font_size": 20,
             "label_font_size": 16,

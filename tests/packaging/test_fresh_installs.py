@@ -121,5 +121,5 @@ def test_a_git_url_installs_beside_dolfinx_and_solves_under_mpirun(environment):
         "tqdm",
     }
     environment.solve()
-    environment.install(f"fe_resum[meshes] @ git+{ROOT.as_uri()}")
+    environment.install(f"fe_resum[meshes] @ git+file://localhost{ROOT}")
     environment.run_the_copied_demo()
