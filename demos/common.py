@@ -4,6 +4,7 @@ import argparse
 import json
 import math
 import sys
+import time
 import warnings
 from collections.abc import Mapping
 from dataclasses import asdict
@@ -16,7 +17,6 @@ import fe_resum as fr
 
 # isort: split
 from mpi4py import MPI
-from mpi4py.run import set_abort_status
 
 import numpy as np
 from dolfinx import fem
@@ -183,7 +183,9 @@ def _report(kind: type[BaseException], error: BaseException, trace: TracebackTyp
     if not isinstance(error, fr.Error):
         sys.__excepthook__(kind, error, trace)
         if COMM.size > 1:  # The other ranks may not have failed, and would wait for ever.
-            set_abort_status(1)
+            sys.stdout.flush()
+            time.sleep(1)  # for mpirun to pass the message on
+            COMM.Abort(1)
     elif COMM.rank == 0:
         print(f"{kind.__name__}: {error}", file=sys.stderr, flush=True)
 

@@ -37,12 +37,17 @@ def test_the_command_copies_everything_and_overwrites_nothing(tmp_path, capsys):
 
 
 @pytest.mark.slow
-def test_a_warning_of_every_rank_is_shown_once(mpirun):
+def test_a_warning_is_shown_once_and_a_lone_failure_ends_the_job(mpirun):
     script = f"""
 import sys, warnings
 sys.path.insert(0, {str(ROOT / "demos")!r})
 import common
 common.Parser("", end=1.0)
 warnings.warn("a wall is " + "open")
+common.COMM.barrier()
+1 / common.COMM.rank
+common.COMM.barrier()
 """
-    assert mpirun(2, "-c", script).stderr.count("UserWarning: a wall is open") == 1
+    result = mpirun(2, "-c", script, check=False, timeout=60)
+    assert result.stderr.count("UserWarning: a wall is open") == 1
+    assert result.returncode and "ZeroDivisionError" in result.stderr

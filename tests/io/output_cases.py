@@ -15,6 +15,7 @@ from basix.ufl import element, enriched_element, mixed_element, quadrature_eleme
 from dolfinx import fem, mesh
 
 import fe_resum as fr
+from fe_resum.parallel import LoneFailureGuard
 
 COMM = MPI.COMM_WORLD
 
@@ -110,7 +111,7 @@ def further_fields():
             bubble = element("Bubble", cell, 3)
             kinds["MINI"] = enriched_element([element("P", cell, 1), bubble]), 1
             kinds["CR"] = ("CR", 1), 1
-            corners = mesh.locate_entities_boundary(domain, 0, lambda x: x[1] < 1e-9)
+            corners = mesh.locate_entities_boundary(domain, 0, lambda x: x[0] + x[1] < 1e-9)
             points = fem.Function(
                 fem.functionspace(mesh.create_submesh(domain, 0, corners)[0], ("DG", 0))
             )
@@ -225,6 +226,7 @@ def check_line(folder, times):
 
 
 if __name__ == "__main__":
+    LoneFailureGuard.install(COMM)
     if sys.argv[1:] == ["further"]:
         everything = further_fields()
         check_fields(everything)

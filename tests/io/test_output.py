@@ -25,13 +25,13 @@ class Killed(BaseException):
 
 
 def test_fields_a_full_disk_and_a_signal_to_one_rank(mpirun):
-    assert mpirun(2, "-m", "mpi4py", CASES).stderr.count("Stopped at t = 3 and saved") == 1
+    assert mpirun(2, CASES).stderr.count("Stopped at t = 3 and saved") == 1
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("ranks", [1, 3])
 def test_every_kind_of_field(mpirun, tmp_path, ranks):
-    mpirun(ranks, "-m", "mpi4py", CASES, "further", timeout=600)
+    mpirun(ranks, CASES, "further")
     assert (tmp_path / "hexahedron stress.png").exists()
 
 
