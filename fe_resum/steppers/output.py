@@ -25,6 +25,7 @@ from fe_resum.io.nodal import (
 )
 from fe_resum.io.paraview import Series
 from fe_resum.io.run_folders import CHECKPOINT, is_run, latest_checkpoint, new_run
+from fe_resum.numerics.rounding import time_resolution
 from fe_resum.observers.schedule import Trigger
 from fe_resum.parallel import raised_together
 from fe_resum.steppers.arguments import reached, rising_times
@@ -34,7 +35,6 @@ from fe_resum.steppers.progress_bar import bars_hidden
 from fe_resum.steppers.signals import StopRequest
 
 _NO_FRAME = -sys.float_info.max  # before all times; JSON has no infinity
-_ROUNDED = 1e-5  # The demos of release 0.1.0 gave the times of their frames to six digits.
 _UNNAMED = "f"  # DOLFINx's name for a Function that was given none
 
 
@@ -199,7 +199,7 @@ class Output:
                 "you set the same values again, this run differs from an unbroken one."
             )
         # Frames after the checkpoint are left behind, and computed again.
-        until = notes.get("last_frame", self._now - _ROUNDED * abs(self._now))
+        until = notes.get("last_frame", self._now - time_resolution(self._now))
         if "last_frame" in notes or is_run(path.absolute().parent):
             for series in self._series:
                 series.continue_from(path.parent, until)

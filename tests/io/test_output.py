@@ -53,7 +53,8 @@ def thermostat(**options):
 
 @pytest.mark.filterwarnings("ignore:.*are skipped")
 @pytest.mark.parametrize(
-    ("every", "stride"), [(0, 7), (np.inf, 9), pytest.param(0, 1, marks=pytest.mark.slow)]
+    ("every", "stride"),
+    [(0, 17), *(pytest.param(every, 1, marks=pytest.mark.slow) for every in (0, np.inf))],
 )
 def test_a_run_that_dies_at_any_file_goes_on_as_an_unbroken_one(monkeypatch, every, stride):
     """The slopes are 2, 13, 34 and 65, and the kick adds 100."""
