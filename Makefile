@@ -7,7 +7,7 @@ RANKS ?= 4
 SETUP := pyproject.toml constraints.txt scripts/setup.sh scripts/debian_packages.txt
 VALIDATIONS := $(filter-out validation/_%,$(sort $(wildcard validation/*.py)))
 
-.PHONY: help setup demo test test-slow test-install test-image lint validate bench
+.PHONY: help setup demo test test-slow test-install test-image lint docs gallery validate bench
 
 help: ## List the targets
 	@sed -n 's/^\([a-z-]*\):.*## \(.*\)/make \1|\2/p' Makefile | awk -F'|' '{printf "%-19s%s\n", $$1, $$2}'
@@ -37,6 +37,12 @@ lint: setup ## Check style, imports, types, shell scripts and the Dockerfile
 	$(BIN)/shellcheck .ci/run scripts/*.sh
 	$(BIN)/hadolint docker/Dockerfile
 
+docs: setup ## Build the manual into site/, and fail on any warning
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
+
+gallery: setup ## Redraw the pictures of the tutorial and the demos
+	$(BIN)/python scripts/draw_gallery.py $(ARGS)
+
 validate: setup ## Run the long comparisons with published values
 	@failed=; for script in $(VALIDATIONS); do \
 	    echo "== $$script"; $(BIN)/python $$script || failed="$$failed $$script"; \
@@ -50,5 +56,5 @@ bench: setup ## Run the benchmarks
 	@touch $@
 
 .venv/.development: $(SETUP)
-	bash scripts/setup.sh dolfinx,demos,benchmarks,dev
+	bash scripts/setup.sh dolfinx,demos,benchmarks,docs,dev
 	@touch $@ .venv/.demos

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from benchmarks import results
 from benchmarks.cases import CASES, LEAD_FROM, LOOP_LEAD, MOST_OVERHEAD, STIFF_FROM
-from benchmarks.methods import LOOP, METHODS, OURS, SNES, TUNED
+from benchmarks.methods import LOOP, OURS, SNES, TUNED
 from benchmarks.ratios import ERRORS, Run, Timing, time_at
 from benchmarks.tables import Rows, figure
 
@@ -69,67 +69,52 @@ def measured() -> Iterator[Measured]:
 
 def headline() -> Rows:
     """The largest finished size of each problem."""
-    groups = {"best tuned peer": TUNED, "`NonlinearProblem` loop": [LOOP], SNES: [SNES]}
-    yield ["problem", "unknowns", "seconds", *groups]
+    groups = {"Loop": [LOOP], "PETSc TS": [SNES], "Tuned": TUNED}
+    yield ["Problem", "Unknowns", *(f"{name}, {_error(e)}" for name in groups for e in ERRORS)]
     finished = [case for case in measured() if all(case.timing(OURS, e) for e in ERRORS)]
     for problem in dict.fromkeys(CASES[case.name].problem for case in finished):
         sizes = (case for case in finished if CASES[case.name].problem is problem)
         case = max(sizes, key=lambda case: case.unknowns)
-        cells = [[_seconds(case, OURS, error) for error in ERRORS]]
-        cells += [[case.cell(peers, error) for error in ERRORS] for peers in groups.values()]
-        yield [case.name, f"{case.unknowns:,}", *(" / ".join(filter(None, c)) for c in cells)]
+        cells = (case.cell(peers, error) for peers in groups.values() for error in ERRORS)
+        yield [case.name, f"{case.unknowns:,}", *cells]
 
 
 def tuned() -> Rows:
     """The best tuned peer against the targets."""
-    yield ["Case", "Unknowns", "Error", "Best tuned peer", "Ratio", "Target"]
+    yield ["Case", "Unknowns", "Error", "Our seconds", "Fastest other", "Ratio", "Our target"]
     for case in measured():
         for error in ERRORS:
             lead = CASES[case.name].lead if error == min(ERRORS) else 1
-            best = case.ratio(TUNED, error)
+            best, ours = case.ratio(TUNED, error), case.timing(OURS, error)
             cells = case.judged(TUNED, error, lead if case.unknowns >= LEAD_FROM else None)
             peer = best.peer if best and not best.at_least else ""
-            yield [case.name, f"{case.unknowns:,}", _error(error), peer, *cells]
+            seconds = figure(ours.seconds) if ours else _NO_TIME
+            yield [case.name, f"{case.unknowns:,}", _error(error), seconds, peer, *cells]
 
 
 def usual() -> Rows:
     """What users run, against the target."""
-    yield ["Case", "Error", LOOP, "Target", SNES]
+    yield ["Case", "Error", "PETSc TS", "Loop", "Our target for the loop"]
     for case in (case for case in measured() if LOOP in CASES[case.name].peers):
         for error in ERRORS:
             cells = case.judged([LOOP], error, LOOP_LEAD if case.unknowns >= STIFF_FROM else None)
-            yield [case.name, _error(error), *cells, case.cell([SNES], error)]
+            yield [case.name, _error(error), case.cell([SNES], error), *cells]
 
 
 def steps() -> Rows:
     """What the default did, and the cost of its implicit steps against the target."""
     counts = ("Steps", "Solves", "Factors")
-    yield ["Case", "Error", "`rtol`", "Ran", *counts, "Step / residuals and solves", "Target"]
+    yield ["Case", "Error", "`rtol`", "Ran", *counts, "Cost of a step"]
     for case in measured():
         for error in ERRORS:
             if timing := case.timing(OURS, error):
-                run, cost = timing.run, ["", ""]
-                if overhead := run.get("overhead"):
-                    verdict = "met" if overhead <= MOST_OVERHEAD else "**missed**"
-                    target = f"{MOST_OVERHEAD}: {verdict}" if case.unknowns >= STIFF_FROM else ""
-                    cost = [f"{overhead:.2f}", target]
+                run, overhead = timing.run, timing.run.get("overhead", 0.0)
+                cost = f"{overhead:.2f}" if overhead else ""
+                if overhead > MOST_OVERHEAD and case.unknowns >= STIFF_FROM:
+                    cost = f"**{cost}**"
                 done = (f"{run[key]:,}" for key in ("steps", "solves", "factorizations"))
                 setting, ran = _error(run["setting"]), ", ".join(run["ran"])
-                yield [case.name, _error(error), setting, ran, *done, *cost]
-
-
-def times() -> Rows:
-    """Every method's seconds."""
-    yield ["Case", "Error", *METHODS]
-    for case in measured():
-        for error in ERRORS:
-            yield [case.name, _error(error), *(_seconds(case, name, error) for name in METHODS)]
-
-
-def _seconds(case: Measured, method: str, error: float) -> str:
-    if timing := case.timing(method, error):
-        return ("more than " if timing.at_least else "") + figure(timing.seconds)
-    return _NO_TIME if method in case.runs else ""
+                yield [case.name, _error(error), setting, ran, *done, cost]
 
 
 def _error(value: float) -> str:

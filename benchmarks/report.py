@@ -7,15 +7,17 @@ from pathlib import Path
 from benchmarks import comparison, results
 from benchmarks.ratios import ERRORS, time_at
 from benchmarks.tables import Rows, figure
+from fe_resum.control.options import StepOptions
 
 DOCS = Path(__file__).parents[1] / "docs"
 # Assumed of a cluster: seconds for each level of a reduction, a halo exchange, a byte and a flop.
 _LEVEL, _EXCHANGE, _BYTE, _FLOP = 2e-6, 1e-5, 2e-10, 5e-10
+_TERMS = StepOptions().chosen_order
 
 
 def write() -> None:
     """Replaces what stands between `<!-- name -->` and `<!-- end -->`."""
-    for page in (DOCS.parent / "README.md", DOCS / "performance.md", DOCS / "parallel.md"):
+    for page in (DOCS.parent / "README.md", DOCS / "performance.md", DOCS / "benchmarks.md"):
         page.write_text(re.sub(r"(?s)<!-- (\w+) -->.*?<!-- end -->", _filled, page.read_text()))
 
 
@@ -39,13 +41,10 @@ def compilation() -> Rows:
 
 def odes() -> Rows:
     shown = ("taylor", "pade", "DOP853", "heyoka")
-    yield ["Case", "Unknowns", *shown]
+    yield ["Case", "Unknowns", 'SeriesSolver, "taylor"', 'SeriesSolver, "pade"', *shown[2:]]
     for name, case in sorted(results.load("odes").items()):
         timings = (time_at(case["runs"].get(method, ()), min(ERRORS)) for method in shown)
-        cells = [
-            f"{figure(1e3 * t.seconds)} + {figure(1e3 * t.run['setup'])}" if t else ""
-            for t in timings
-        ]
+        cells = [figure(1e3 * (t.seconds + t.run["setup"])) if t else "" for t in timings]
         yield [name, f"{case['unknowns']:,}", *cells]
 
 
@@ -131,10 +130,10 @@ def model() -> Rows:
     yield ["Unknowns on each rank", *(f"{ranks:,} ranks" for ranks in counts)]
     timed, counted = runs.get("heat3d-500k:2"), runs.get("messages-heat-cg:2")
     for local in (2_000, 20_000, 200_000) if timed and counted else ():
-        work = 16 * timed["term"] * local / (timed["unknowns"] / 2)
+        work = _TERMS * timed["term"] * local / (timed["unknowns"] / 2)
         collectives, exchanges = (n / counted["steps"] for n in counted["messages"])
         halo = exchanges * (_EXCHANGE + 6 * local ** (2 / 3) * 8 * _BYTE)
-        triangle = 17**2 * (8 * _BYTE + 2 * 17 * _FLOP)
+        triangle = (_TERMS + 1) ** 2 * (8 * _BYTE + 2 * (_TERMS + 1) * _FLOP)
         waits = (collectives * _LEVEL * math.log2(p) + halo + p * triangle for p in counts)
         yield [f"{local:,}", *(f"{work / (work + wait):.0%}" for wait in waits)]
 
@@ -146,7 +145,7 @@ def machine() -> Rows:
 
 
 TABLES = (comparison.headline, comparison.tuned, comparison.usual, comparison.steps)
-TABLES += (comparison.times, machine, choice, compilation, odes, shares, orders)
+TABLES += (machine, choice, compilation, odes, shares, orders)
 TABLES += (whole_runs, sizes, speedups, messages, long_run, model)
 
 

@@ -82,7 +82,7 @@ def _run(name: str) -> dict[str, Any]:
     comm, idle = MPI.COMM_WORLD, _resident()
     problem = make()
     meshed = _resident()
-    stepper = problem.stepper(method="series", order=16, rtol=1e-8, **options)
+    stepper = problem.stepper(method="series", **options)
     steps = stepper.steps(1e3)
     next(steps)
     before, sent, sizes = vars(stepper.stats).copy(), _messages(), []

@@ -1,6 +1,6 @@
 """Our own factorisation, MUMPS and the iteration, on matrices like the implicit step's.
 
-Run `python -m benchmarks.solvers`, also under `mpirun`. It prints the table of docs/parallel.md.
+Run `python -m benchmarks.solvers`, also under `mpirun`. It prints the table of docs/benchmarks.md.
 With `--estimates`, each time is followed by what was guessed before and counted after.
 With `--iterations`, it prints GMRES's counts under refinement instead.
 """
@@ -94,14 +94,14 @@ def timed[Result](job: Callable[[], Result]) -> tuple[Result, float]:
 def phases(
     candidate: Direct | Petsc | Iterative, structure: Structure
 ) -> tuple[Method, list[float]]:
-    """The times of the first factorisation, of a refill and of a solve."""
-    method, first = timed(partial(candidate.factorised, structure))
+    """The times of a refill and of a solve."""
+    method = candidate.factorised(structure)
     structure.matrix.petsc.scale(1.0 + 1e-12)  # or PETSc sees that nothing has changed
     _, refill = timed(partial(candidate.factorised, structure, method))
     right_side = (structure.matrix @ np.cos(np.arange(structure.rows.shape[0]))).copy()
     accuracy = [LOOSE] if isinstance(method, IterativeSolver) else []
     solve = min(timed(partial(method.solve, right_side, *accuracy))[1] for _ in range(3))
-    return method, [first, refill, solve]
+    return method, [refill, solve]
 
 
 def row(name: str, dimension: int, cells: int, with_estimates: bool) -> list[str]:
@@ -121,13 +121,14 @@ def row(name: str, dimension: int, cells: int, with_estimates: bool) -> list[str
         try:
             method, times = phases(candidate, structure)
         except TooLarge:
-            line.append("too large")
+            line += ["too large", ""]
             continue
-        line.append(" / ".join(map(_figure, times)))
+        cells = list(map(_figure, times))
         counted = method.work(LOOSE) if isinstance(method, IterativeSolver) else method.work()
         for work in (guess, counted) if with_estimates else ():
-            parts = work.analysis + work.factorisation, work.factorisation, work.solve
-            line[-1] += f" ({' / '.join(_figure(part / 1e6) for part in parts)})"
+            parts = zip(cells, (work.factorisation, work.solve), strict=True)
+            cells = [f"{cell} ({_figure(part / 1e6)})" for cell, part in parts]
+        line += cells
     return [*line, NAMES[type(choice.ranked(USUAL_DEMAND)[0])]]
 
 
@@ -148,7 +149,8 @@ def _figure(value: float) -> str:
 
 
 if __name__ == "__main__":
-    header = ["Matrix", "Unknowns", *NAMES.values(), "Default"]
+    timings = (f"{name} {phase}" for name in NAMES.values() for phase in ("set-up", "solve"))
+    header = ["Matrix", "Unknowns", *timings, "Default"]
     lines = (row(*case, "--estimates" in sys.argv) for case in CASES)
     if "--iterations" in sys.argv:
         header = ["Matrix", "Coarse", "Middle", "Fine"]

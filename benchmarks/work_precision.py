@@ -1,6 +1,5 @@
 """Measures the time for each error, of fe_resum and its peers on one case."""
 
-import gc
 import math
 from collections.abc import Sequence
 from functools import partial
@@ -62,7 +61,6 @@ def _cap(case: Case, unknowns: int, method: str, ours: Sequence[Run]) -> float:
 def _attempt(
     problem: Problem, reference: Reference, method: str, cap: float, setting: float
 ) -> Run:
-    gc.collect()  # the last run's factors
     run, outputs = timed(problem, method, setting, cap)
     if outputs and (error := reference.error(outputs)) < 1:
         for _ in range(2 if run["time"] < _REPEAT_BELOW else 0):

@@ -17,7 +17,10 @@ def code_blocks(page):
 def test_code_blocks_run_in_order(page, tmp_path, mpirun):
     (tmp_path / "meshes").symlink_to(ROOT / "meshes")
     (tmp_path / "page.py").write_text("\n".join(code_blocks(page)))
-    assert mpirun(1, "page.py").returncode == 0
+    job = mpirun(1, "page.py")
+    assert job.returncode == 0
+    for shown in re.findall(r"^```text\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL):
+        assert shown in job.stdout
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -34,4 +37,6 @@ def test_every_page_and_public_name_is_listed():
     readme, api = PAGES[0].read_text(), (ROOT / "docs/api.md").read_text()
     assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in readme] == []
     assert [name for name in fr.__all__ if f"`{name}`" not in api] == []
+    gallery, demos = (ROOT / "docs/gallery.md").read_text(), (ROOT / "demos").glob("*.py")
+    assert [demo.name for demo in demos if f"demos/{demo.name})" not in gallery] == ["common.py"]
     assert all(getattr(fr, name).__doc__ for name in fr.__all__)

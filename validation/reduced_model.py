@@ -20,7 +20,7 @@ import fe_resum as fr  # noqa: E402
 TIMES = np.linspace(0.2, 20, 100)
 BETWEEN, LATER = (TIMES[1:] + TIMES[:-1]) / 2, np.linspace(20.5, 40, 40)
 OTHER_REYNOLDS = 500
-# A quarter or so above the figures in docs/reduced-models.md. The paper gives none.
+# A quarter or so above the figures in docs/validation.md. The paper gives none.
 GREATEST_ERROR = {
     4: {"between": 0.03, "later": 0.03, "other Re": 0.11},
     10: {"between": 1.6e-3, "later": 2e-3, "other Re": 0.085},

@@ -1,4 +1,4 @@
-"""Prints and checks the tables of docs/choosing-a-summation.md. Name some to run only those.
+"""Prints and checks the step counts behind docs/papers.md. Name some tables to run only those.
 
 Every run's error is measured against a solution that fe_resum's steppers have no part in. Every
 count must be near the figure that the page gives for it. Where that figure reproduces the paper's,
