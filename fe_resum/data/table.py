@@ -40,17 +40,43 @@ def table(
     kind: str = "linear",
     period: float | None = None,
 ) -> Expr:
-    """Measured data as a UFL function of the time, for forms and `fe_resum.dirichletbc`.
+    """Turns measured data into a UFL function of time, for forms and `fe_resum.dirichletbc`.
 
-    No step passes a reading. In your own forms it has the value at any time that a stepper shows.
+    The steps end at the times of the table, so even the shortest spike is seen. You can also use
+    the table in your own forms, such as that of an `Event`. It has its value there whenever a
+    stepper has set `t`. If you set `t` yourself and then assemble, the result is NaN.
 
     Args:
-        t: The stepper's time Constant.
-        times: Strictly rising. Without a period, they must cover the whole run.
-        values: One number for each time, or one vector or tensor.
-        kind: "linear" joins the readings by straight lines, and "cubic" by a spline. "previous"
-            holds each until the next.
-        period: The time after which the table repeats.
+        t: The time Constant of the stepper.
+        times: Two or more times that rise strictly. Without a `period`, they must cover the whole
+            run. A run that leaves them raises `OptionError`, with `u` and `t` at the table's end.
+        values: One number, vector or tensor for each time.
+        kind: How the values are joined. `"linear"` uses straight lines. `"cubic"` uses SciPy's
+            `CubicSpline`, which may overshoot. `"previous"` holds each value until the next time,
+            so add a last row for the time at which the table ends.
+        period: The time after which the table repeats. It must be at least the span of `times`. If
+            it is longer, the first value is used again at the end of the period.
+
+    Returns:
+        A UFL expression with the shape of one value.
+
+    Raises:
+        OptionError: The times do not rise, a number is NaN or infinite, or another argument is not
+            as described. The message names the row at fault.
+
+    Examples:
+        >>> import fe_resum as fr
+        >>> import ufl
+        >>> from dolfinx import fem, mesh
+        >>> from mpi4py import MPI
+        >>> domain = mesh.create_unit_interval(MPI.COMM_WORLD, 8)
+        >>> V = fem.functionspace(domain, ("Lagrange", 1))
+        >>> u, v, t = fem.Function(V), ufl.TestFunction(V), fem.Constant(domain, 0.0)
+        >>> power = fr.table(t, [0, 60, 61, 600], [0, 0, 5, 5])
+        >>> fr.Stepper((fr.Dt(u) - power) * v * ufl.dx, u, t).solve(100.0)
+        100.0
+        >>> print(f"{u.x.array[0]:.2f}")  # the integral of the power
+        197.50
     """
     if not isinstance(t, fem.Constant) or t.ufl_shape != ():
         raise OptionError(

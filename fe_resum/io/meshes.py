@@ -35,13 +35,16 @@ _GROUPED: WeakKeyDictionary[meshing.Mesh, np.ndarray] = WeakKeyDictionary()
 
 @dataclass(frozen=True)
 class MeshData:
-    """A distributed mesh and its groups.
+    """A distributed mesh and its groups of cells and facets, as `read_mesh` returns them.
+
+    `MeshTags` hold one number for each entity. Where groups overlap they hold the highest number,
+    but the methods `facets` and `cells` still give each group whole.
 
     Attributes:
-        mesh: The mesh, with a layer of ghost cells.
-        cell_tags: Group numbers of the cells, or None if the file has none.
-        facet_tags: Group numbers of the facets, or None if the file has none.
-        physical_groups: Dimension and number of each named group.
+        mesh: The mesh, with the ghost cells that integrals over interior facets need.
+        cell_tags: The group numbers of the cells, for `dx`. It is `None` if there are no groups.
+        facet_tags: The group numbers of the facets, for `ds`. It is `None` if there are no groups.
+        physical_groups: The dimension `dim` and the number `tag` of each group, by its name.
     """
 
     mesh: meshing.Mesh
@@ -52,42 +55,91 @@ class MeshData:
     _regions: dict[str, np.ndarray] = field(repr=False)
 
     def facets(self, *boundaries: str | int) -> np.ndarray:
-        """This rank's facets, ghosts included, in any of the groups given by name or number.
+        """Finds the facets that are in any of the given groups.
+
+        Args:
+            *boundaries: The names or numbers of the groups. Letter case matters only if two names
+                differ in nothing else.
+
+        Returns:
+            The sorted indices of this rank's facets in these groups, ghosts included.
 
         Raises:
-            MeshError: There is no such group. The message lists those there are.
+            MeshError: There is no such group. The message lists the groups of the mesh.
         """
         return _members(self._boundaries, boundaries, "boundary")
 
     def cells(self, *regions: str | int) -> np.ndarray:
-        """This rank's cells in any of the groups, as `facets` gives facets."""
+        """Finds the cells that are in any of the given groups.
+
+        Args:
+            *regions: The names or numbers of the groups, as for `facets`.
+
+        Returns:
+            The sorted indices of this rank's cells in these groups, ghosts included.
+
+        Raises:
+            MeshError: There is no such group. The message lists the groups of the mesh.
+        """
         return _members(self._regions, regions, "region")
 
 
 def read_mesh(
-    path: str | os.PathLike,
+    path: str | os.PathLike[str],
     comm: MPI.Comm = MPI.COMM_WORLD,
     *,
     refine: int = 0,
     size_factor: float = 1.0,
     geometric_dimension: int | None = None,
 ) -> MeshData:
-    """Reads a mesh with its groups. Collective.
+    """Reads a mesh file with its groups, and distributes it. All ranks must call it together.
 
-    The ending names the format: Gmsh .msh or .geo, .xdmf, Abaqus .inp, .vtk, .vtu, Medit .mesh or
-    .meshb, Salome .med, or legacy FEniCS .xml or .xml.gz.
+    The ending of the file's name gives the format.
+
+    | ending | format | the groups are |
+    |---|---|---|
+    | `.msh` | Gmsh 2.2 or 4.1, text or binary | the physical groups |
+    | `.geo` | a Gmsh script, which is meshed as it is read | the physical groups |
+    | `.xdmf` | XDMF, as DOLFINx or meshio write it | the integer cell attribute |
+    | `.inp` | Abaqus or CalculiX | the element sets, surfaces and node sets |
+    | `.med` | Salome | the groups of elements and of nodes |
+    | `.vtk`, `.vtu` | a VTK grid in one piece; needs meshio | the integer cell array |
+    | `.mesh`, `.meshb` | Medit; the binary form needs meshio | the references |
+    | `.xml`, `.xml.gz` | legacy FEniCS | `<domains>`, or the region files beside it |
+
+    The cells may be intervals, triangles, quadrilaterals, tetrahedra or hexahedra of order 1 to 3,
+    and must all be of one kind. A `.geo` script can run commands, so read only files that you
+    trust. You get a warning if groups overlap, or if nodes lie on other nodes and so cut the mesh.
 
     Args:
-        path: The file, which only rank 0 opens.
+        path: The file. Rank 0 reads all of it, so the whole mesh must fit in that rank's memory.
         comm: The ranks that share the mesh.
-        refine: How many times to halve every edge.
-        size_factor: Multiplies the element sizes of a .geo file.
-        geometric_dimension: How many coordinates to keep; constant ones go. By default, only
-            trailing ones that are zero go.
+        refine: How many times every edge is halved, 0 or more. With a `.geo` file, the new nodes
+            lie on the true boundary. A curved `.msh` mesh cannot be refined.
+        size_factor: A positive factor on the element sizes. It needs a `.geo` file.
+        geometric_dimension: How many coordinates to keep, from 1 to 3. Constant coordinates are
+            dropped, so with 2 a mesh in the x-z plane gets the coordinates (x, z). By default
+            only the last coordinates are dropped, and only if they are zero everywhere.
+
+    Returns:
+        The mesh and its groups.
 
     Raises:
-        MeshError: On every rank, if the file is missing, damaged or unsupported.
-        OptionError: If the refined mesh would not fit in memory.
+        MeshError: The file is missing, damaged or not supported.
+        OptionError: An argument is outside its limits, or the refined mesh would not fit in memory.
+
+    Examples:
+        >>> import fe_resum as fr
+        >>> from pathlib import Path
+        >>> script = '''
+        ... Point(1) = {0, 0, 0}; Point(2) = {1, 0, 0}; Line(1) = {1, 2};
+        ... Transfinite Curve{1} = 5;
+        ... Physical Point("hot") = {1}; Physical Curve("rod") = {1};
+        ... '''
+        >>> _ = Path("rod.geo").write_text(script)
+        >>> data = fr.read_mesh("rod.geo", refine=1)
+        >>> len(data.cells("rod")), len(data.facets("hot"))
+        (8, 1)
     """
     path = Path(path)
     _check_options(path, refine, size_factor, geometric_dimension)

@@ -37,25 +37,28 @@ def plot(
     show_mesh: bool = False,
     overwrite: bool = False,
 ) -> Picture | None:
-    """Draws one titled panel for each field, without a display. Collective.
+    """Draws a picture with one panel for each field. All ranks must call it together.
 
-    Vectors and tensors are coloured by their size, and vectors in the plane get streamlines. A
-    solid is cut open.
+    It needs pyvista, but no display. Vectors and tensors are coloured by their size, and vectors
+    in the plane get streamlines. A 3D mesh is cut open. In a notebook, leave out the path and end
+    the cell with this call.
 
     Args:
         fields: A Function in any space or a UFL expression, a list of them, or a dictionary of
-            them by title. Each part of a mixed Function gets a panel.
-        path: The PNG file to write, if any.
-        contours: Levels at which to draw lines on the scalar fields.
+            them by title. Each part of a mixed Function gets its own panel.
+        path: The file to write, whose name must end in `.png`. By default none is written.
+        contours: The values at which to draw level lines on the scalar fields.
         show_mesh: Whether to draw the edges of 2D cells on the scalar fields.
-        overwrite: Whether to replace another picture at `path`. Otherwise that one is kept under a
-            new name, which a warning gives.
+        overwrite: Whether to replace another picture at `path`. Otherwise that picture is kept
+            under a new name, such as `height.1.png`, and a warning tells you so.
 
     Returns:
-        On rank 0 the PNG's bytes, which a notebook shows as a picture. None on the other ranks.
+        The bytes of the PNG file on rank 0, which a notebook shows, and `None` on other ranks.
 
     Raises:
-        Error: The file cannot be written. If pyvista is missing, it is also an `ImportError`.
+        OptionError: The fields or the path are not as described.
+        Error: The file cannot be written, or pyvista is missing. In the second case the error is
+            also an `ImportError`.
     """
     nodal = {title: NodalField(field, _DEGREE) for title, field in named_fields(fields).items()}
     comm = next(iter(nodal.values())).mesh.comm

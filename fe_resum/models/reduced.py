@@ -34,24 +34,59 @@ _LEAST_SEEN = 1e-16  # of the other terms; a mass term below this is lost in the
 
 
 class ReducedModel:
-    """The Galerkin system `a' = constant + linear @ a + (quadratic @ a) @ a` on POD modes.
+    """Reduces a form to a small system of ODEs, by Galerkin projection on POD modes.
 
-    The field is `mean + sum(a[i] * modes[i])`. Making the model and `project` are collective;
-    the small arrays are the same on every rank. The form's data are read once, at the start.
+    The modes come from a proper orthogonal decomposition (POD) of some snapshots, in the L2 inner
+    product. The field is `mean + sum(a[i] * modes[i])`, and the amplitudes `a` follow
+    `a' = constant + linear @ a + (quadratic @ a) @ a`. The model has no error estimate, and is
+    reliable only near the states from which it was built.
+
+    Under MPI, all ranks must make the model and call `project` and `reconstruct` together. The
+    modes are distributed, and every rank holds the same small system.
 
     Args:
-        F: The residual, as for `Stepper`: first order in time, at most quadratic in `u`, and free
-            of `t`. For incompressible flow leave the pressure out; the modes do not feel it.
-        u: The form's unknown; `reconstruct` writes into it.
-        t: The time.
-        bcs: The run's Dirichlet conditions, at whose dofs the snapshots must agree.
-        snapshots: Copies of `u` from a run.
-        modes: How many modes to keep.
+        F: The residual form, as for `Stepper`. It must be of first order in time, at most
+            quadratic in `u`, and free of `t`. Its Constants and Functions are read only once. For
+            incompressible flow, leave out the pressure and give snapshots without divergence.
+        u: The unknown of the form, which must be one Function.
+        t: The time Constant.
+        bcs: The boundary conditions of the run. The Dirichlet values must not change in time.
+        snapshots: Two or more copies of `u` from a run, as `u.copy()` gives them.
+        modes: How many modes to keep, from 1 up to the number of independent ways in which the
+            snapshots vary. The form is assembled about `modes**2 / 2` times.
 
     Attributes:
-        mean: The snapshots' mean.
-        modes: Functions, orthonormal in L2, the most energetic first.
-        energies: The snapshots' mean square along every mode, kept or not.
+        mean (fem.Function): The mean of the snapshots.
+        modes (list[fem.Function]): The modes, orthonormal in L2, with the most energetic first.
+        energies (np.ndarray): The mean square of the snapshots along every mode, also along those
+            that are not kept. Use it to choose the number of modes.
+        constant (np.ndarray): The constant term of the system, with shape `(m,)` for `m` modes.
+        linear (np.ndarray): The matrix of the linear term, with shape `(m, m)`.
+        quadratic (np.ndarray): The tensor of the quadratic term, with shape `(m, m, m)`.
+
+    Raises:
+        UnsupportedFormError: The form is not of the kind described above.
+        OptionError: The snapshots are too few for the modes, are in another space, or differ on
+            the Dirichlet boundary.
+
+    Examples:
+        One mode describes the decay `u' = -u` exactly.
+
+        >>> import fe_resum as fr
+        >>> import ufl
+        >>> from dolfinx import fem, mesh
+        >>> from mpi4py import MPI
+        >>> from scipy.integrate import solve_ivp
+        >>> domain = mesh.create_unit_interval(MPI.COMM_WORLD, 8)
+        >>> V = fem.functionspace(domain, ("Lagrange", 1))
+        >>> u, v, t = fem.Function(V), ufl.TestFunction(V), fem.Constant(domain, 0.0)
+        >>> u.x.array[:] = 1.0
+        >>> F = (fr.Dt(u) + u) * v * ufl.dx
+        >>> snapshots = [u.copy() for _ in fr.Stepper(F, u, t).sample([0.0, 0.5, 1.0])]
+        >>> model = fr.ReducedModel(F, u, t, snapshots=snapshots, modes=1)
+        >>> solution = solve_ivp(model.rate, (0, 2), model.project(snapshots[0]), fr.SeriesSolver)
+        >>> print(f"{model.reconstruct(solution.y[:, -1]).x.array[0]:.4f}")  # exp(-2)
+        0.1353
     """
 
     _modes: np.ndarray
@@ -86,15 +121,44 @@ class ReducedModel:
         self._project_form(form, Unknowns(fields, t))
 
     def rate(self, time: float, amplitudes: np.ndarray) -> np.ndarray:
-        """The right-hand side, for `solve_ivp` with `SeriesSolver` or any other method."""
+        """Computes the right-hand side of the system, for any method of `solve_ivp`.
+
+        Args:
+            time: The time, which has no effect.
+            amplitudes: One number for each mode.
+
+        Returns:
+            The time derivatives of the amplitudes.
+        """
         return self.constant + (self.linear + self.quadratic @ amplitudes) @ amplitudes
 
     def project(self, function: fem.Function) -> np.ndarray:
-        """The amplitudes of the nearest field in L2."""
+        """Finds the field of the model that is nearest in L2 to a Function.
+
+        Args:
+            function: A Function in the space of `u`.
+
+        Returns:
+            The amplitudes of that field.
+
+        Raises:
+            OptionError: The Function is in another space.
+        """
         return self._summed(self._weighted_modes @ (self._values(function) - self._mean))
 
     def reconstruct(self, amplitudes: ArrayLike, out: fem.Function | None = None) -> fem.Function:
-        """Writes the field with these amplitudes into `out`, by default `u`. Collective."""
+        """Writes the field with the given amplitudes into a Function.
+
+        Args:
+            amplitudes: One number for each mode.
+            out: A Function in the space of `u`. The default is `u` itself.
+
+        Returns:
+            The Function that was written.
+
+        Raises:
+            OptionError: The number of amplitudes is wrong, or `out` is in another space.
+        """
         out = self._u if out is None else out
         self._values(out)
         if np.shape(amplitudes) != (len(self._modes),):

@@ -19,19 +19,52 @@ _NUDGE_GROWTH = 4  # the root is nudged past the crossing; growing nudges soon o
 
 
 class Event:
-    """Stops a run, or calls back, where a functional crosses a value.
+    """Stops a run, or calls a function, when a quantity crosses a value.
+
+    Pass a list of events as `events` to `solve`, `sample` or `steps`. The crossing is found on the
+    continuous solution, also inside a step. A jump of the data that takes the quantity over the
+    value counts as a crossing, but a change that you make yourself does not.
+
+    The quantity is evaluated at 5 to 25 times in each step, and at more if it oscillates. A pulse
+    that shows at none of these times is missed. So give the stepper a `max_step` if the quantity is
+    constant except for short pulses.
 
     Args:
-        functional: A UFL form without test function, summed over the ranks; or a function
-            without arguments that computes a number from `u` and `t`, the same on every rank.
+        functional: The quantity. It is a form without a test function, such as `u * dx`, which is
+            summed over the ranks. It can also be a function without arguments that computes one
+            number from `u` and `t`, the same on every rank.
         value: The value to cross.
-        direction: 1 for rising only, -1 for falling only, 0 for both.
-        callback: Called with the time, while `u` and `t` hold the crossing. It may change them
-            or any data.
-        terminal: Whether the run stops there; by default, if there is no callback.
+        direction: 1 finds only rising crossings, -1 only falling ones, and 0 both.
+        callback: A function that is called with the time of each crossing, while `u` and `t` hold
+            the state there. It may change them, or any data of the form.
+        terminal: Whether the run stops at the crossing. By default it stops if there is no
+            callback.
 
     Attributes:
-        times: The crossings so far.
+        times (list[float]): The times of the crossings so far.
+        value (float): The value to cross.
+        direction (int): The direction of the crossings to find.
+        callback (Callable | None): The function to call at a crossing.
+        terminal (bool): Whether the run stops at a crossing.
+
+    Raises:
+        OptionError: `functional` or `direction` is not as described. During a run, it is also
+            raised if the quantity is not one finite number.
+
+    Examples:
+        The solution `u = sin(t)` reaches 0.5 at `t = pi / 6`.
+
+        >>> import fe_resum as fr
+        >>> import ufl
+        >>> from dolfinx import fem, mesh
+        >>> from mpi4py import MPI
+        >>> domain = mesh.create_unit_interval(MPI.COMM_WORLD, 8)
+        >>> V = fem.functionspace(domain, ("Lagrange", 1))
+        >>> u, v, t = fem.Function(V), ufl.TestFunction(V), fem.Constant(domain, 0.0)
+        >>> stepper = fr.Stepper((fr.Dt(u) - ufl.cos(t)) * v * ufl.dx, u, t)
+        >>> half_full = fr.Event(u * ufl.dx, 0.5)
+        >>> print(f"{stepper.solve(10.0, events=[half_full]):.4f}")
+        0.5236
     """
 
     def __init__(

@@ -26,11 +26,18 @@ _results: WeakKeyDictionary[Mesh, dict[tuple[int, tuple[int, ...]], _Held]] = We
 
 
 def vorticity(u: fem.Function, out: fem.Function | None = None) -> fem.Function:
-    """The curl of a velocity, projected in L2: a scalar in 2D, a vector in 3D. Collective.
+    """Computes the curl of a velocity, projected in L2. All ranks must call it together.
 
     Args:
-        u: The velocity.
-        out: Receives the result; by default a new Lagrange Function of the velocity's degree.
+        u: A vector Function on a 2D or 3D mesh. On a mixed space, give `w.sub(i)`.
+        out: A Function on the same mesh that receives the result. By default a new one is made, in
+            the continuous Lagrange space with the degree of `u`.
+
+    Returns:
+        The vorticity, which is a scalar in 2D and a vector in 3D.
+
+    Raises:
+        OptionError: `u` or `out` has the wrong shape, or they are on different meshes.
     """
     _check_velocity(u, "vorticity", (2, 3))
     curl = ufl.curl(u)
@@ -42,14 +49,23 @@ def vorticity(u: fem.Function, out: fem.Function | None = None) -> fem.Function:
 
 
 def stream_function(u: fem.Function, out: fem.Function | None = None) -> fem.Function:
-    """The `psi` whose curl `(dpsi/dy, -dpsi/dx)` is nearest to a 2D velocity. Collective.
+    """Computes the stream function of a 2D velocity. All ranks must call it together.
 
-    It is zero at the lower left corner. The domain must be connected, and may have open boundaries
-    and holes. If a hole has a net outflow, the flow has no stream function.
+    This is the `psi` for which `(dpsi/dy, -dpsi/dx)` is nearest to `u`. It is zero at the lowest
+    point of the mesh, which on a rectangle is the lower left corner. The domain must be connected,
+    and may have open boundaries and holes. A flow with a net flux out of a hole has no stream
+    function.
 
     Args:
-        u: The velocity.
-        out: Receives the result; by default a new Lagrange Function one degree above `u`.
+        u: A vector Function on a 2D mesh. On a mixed space, give `w.sub(i)`.
+        out: A continuous, scalar Function on the same mesh that receives the result. By default a
+            new Lagrange Function is made, one degree above `u`.
+
+    Returns:
+        The stream function.
+
+    Raises:
+        OptionError: `u` or `out` is not as described.
     """
     _check_velocity(u, "stream_function", (2,))
     out = _checked_output(out, u, "stream_function", u.ufl_element().embedded_superdegree + 1, ())

@@ -8,17 +8,21 @@ from fe_resum.observers.step import Step
 
 
 class Maximum:
-    """Finds a functional's greatest value in the steps that it is called with. Collective.
+    """Finds the greatest value that a quantity takes during a run, also inside the steps.
 
-    Pass it as `on_step`. For a least value, negate the functional.
+    Pass the object as `on_step` to `solve` or `sample`. To find a least value, change the sign of
+    the quantity. Each step is searched in the same way as for an `Event`.
 
     Args:
-        functional: As for `Event`. A function may return an array, whose entries each get their
-            own maximum.
+        functional: The quantity, as for `Event`. A function may also return an array, and each
+            entry then gets its own maximum.
 
     Attributes:
-        value: The greatest value so far.
-        time: When it was taken.
+        value (float | np.ndarray): The greatest value so far. Before the first step it is `-inf`.
+        time (float | np.ndarray): The time of that value. Before the first step it is NaN.
+
+    Raises:
+        OptionError: `functional` is not as described.
     """
 
     def __init__(self, functional: Quantity) -> None:
@@ -28,7 +32,11 @@ class Maximum:
         self.time: float | np.ndarray = np.nan
 
     def __call__(self, step: Step) -> None:
-        """Searches one step, and leaves `u` and `t` at its end."""
+        """Searches one step, and leaves `u` and `t` at its end. All ranks must call it together.
+
+        Args:
+            step: The step that the stepper has just taken.
+        """
         shown, fields = None, step._layout.given
         self._functional.compile(fields.links.maps)
 

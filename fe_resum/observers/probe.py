@@ -15,15 +15,30 @@ _BULGE = 0.1  # in cell sizes; a curved edge reaches beyond the box around its n
 
 
 class Probe:
-    """Call it for a Function's present values at fixed points. Making and calling are collective.
+    """Evaluates a Function at fixed points, and gives the values to every rank.
+
+    Make the probe once, and call it whenever you need the present values. It also works on curved
+    cells, and after the mesh has moved. All ranks must make it and call it together.
 
     Args:
-        function: Any Function; for one field of a mixed space, `w.sub(i)`.
-        points: One point or an array of them, coordinates last, the same on every rank. The
-            values have that shape, with the Function's shape in place of the coordinates.
+        function: A Function in any space. For one field of a mixed space, give `w.sub(i)`.
+        points: One point or an array of points, with the coordinates along the last axis. They must
+            be the same on every rank.
 
     Raises:
         MeshError: A point is outside the mesh.
+        OptionError: The Function is mixed, or the points are not as described.
+
+    Examples:
+        >>> import fe_resum as fr
+        >>> from dolfinx import fem, mesh
+        >>> from mpi4py import MPI
+        >>> domain = mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
+        >>> u = fem.Function(fem.functionspace(domain, ("Lagrange", 1)))
+        >>> probe = fr.Probe(u, [(0.1, 0.2), (1.0, 0.5)])
+        >>> u.interpolate(lambda x: x[0] + x[1])
+        >>> print(probe().round(6))
+        [0.3 1.5]
     """
 
     def __init__(self, function: fem.Function, points: ArrayLike) -> None:
@@ -37,7 +52,12 @@ class Probe:
         self._locate()
 
     def __call__(self) -> float | np.ndarray:
-        """An array that is the same on every rank, or a float for one scalar value."""
+        """Evaluates the Function as it is now.
+
+        Returns:
+            An array shaped like `points`, with the Function's shape in place of the coordinates.
+                For a scalar Function at one point, it is a float.
+        """
         mesh = self._mesh
         if on_any_rank(mesh.comm, (mesh.geometry.x[self._nodes] != self._node_positions).any()):
             self._locate()

@@ -1,4 +1,7 @@
-"""Stops a run once the solution has stopped changing."""
+"""Stops a run once the solution has stopped changing.
+
+It judges by the change, since the rate holds noise of about the tolerance times the stiffness.
+"""
 
 import math
 from collections.abc import Callable
@@ -16,18 +19,25 @@ _FULL_WINDOW = 1 - 1e-9  # looks that add up to the window may round to just und
 
 
 class SteadyState:
-    """An event that ends a run when no field has changed for a while.
+    """An event that stops a run when no field has changed for some time.
 
-    It judges by change, as the rate holds noise of about the tolerance times the stiffness.
+    Pass it in the list `events`. It does not look ahead. So if the data stay constant for longer
+    than `window` and change later, the run stops too early.
 
     Args:
-        window: How long the state must stand still. With the slowest decay time as the window, the
-            state is then about `rtol` from its limit.
-        rtol: The change allowed to each field, in L2 and relative to the greatest size it has had;
-            by default 10 times the stepper's `rtol`, and no less than that `rtol`.
+        window: How long the state must stay unchanged, as a positive time. If you give the slowest
+            decay time of the problem, the final state is about `rtol` from the steady one.
+        rtol: The change that each field may still have, in the L2 norm and relative to the greatest
+            size that the field has had. It must be below 1, and at least the stepper's `rtol`. The
+            default is 10 times the stepper's `rtol`.
 
     Attributes:
-        times: When it has stopped a run.
+        times (list[float]): The times at which it has stopped a run. It is empty if it never has.
+        window (float): The argument of that name.
+        rtol (float | None): The argument of that name.
+
+    Raises:
+        OptionError: An argument is outside its limits.
     """
 
     terminal = True

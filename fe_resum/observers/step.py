@@ -15,7 +15,15 @@ _SLACK = 1e-12  # of the step; a time computed from its ends may round to just o
 
 
 class Step:
-    """The solution from `t_start` to `t_end`. It stays valid, and keeps its terms in memory."""
+    """The solution over one time step, as a continuous function of time.
+
+    You get steps from `Stepper.steps` and in `on_step`, and do not make them yourself. A step stays
+    valid after the run has gone on. It keeps its vectors in memory for as long as you keep it.
+
+    Attributes:
+        t_start (float): The time at which the step begins.
+        t_end (float): The time at which it ends.
+    """
 
     def __init__(
         self,
@@ -29,14 +37,21 @@ class Step:
         self._segment, self._layout, self._show = segment, layout, show
 
     def evaluate(self, time: float, out: Unknown | None = None, *, derivative: int = 0) -> Unknown:
-        """The unknown, or its first or second time derivative, at a time in the step. Collective.
+        """Evaluates the solution, or a time derivative of it. All ranks must call it together.
 
         Args:
-            time: From `t_start` to `t_end`.
-            out: A Function in the unknown's space, or None for a new one. If it is the unknown
-                itself, `t` follows, and the run still goes on from the step's end. For a list of
-                unknowns, this and the result are lists too.
-            derivative: 0, 1 or 2.
+            time: A time from `t_start` to `t_end`.
+            out: A Function in the space of the unknown that receives the result, or a list of them
+                for a list of unknowns. By default a new one is made. If it is the unknown itself,
+                `t` is set too, and the run still goes on from the end of the step.
+            derivative: The order of the time derivative, which is 0, 1 or 2. A derivative cannot be
+                written into the unknown itself.
+
+        Returns:
+            The Function that was written, or the list of them.
+
+        Raises:
+            OptionError: The time is outside the step, or another argument is not as described.
         """
         slack = _SLACK * (self.t_end - self.t_start) + time_resolution(self.t_end)
         if not self.t_start - slack <= time <= self.t_end + slack:

@@ -43,36 +43,97 @@ _STIFFNESS_REMEDY = (
 
 
 class SeriesSolver(OdeSolver):
-    """Solves `mass @ y' = fun(t, y)` by summed Taylor series: `solve_ivp(method=SeriesSolver)`.
+    """A method for SciPy's `solve_ivp` that solves `mass @ y' = fun(t, y)` by Taylor series.
 
-    `fun` is ordinary NumPy code. It is traced once, so it must depend on `t` and `y` alone.
+    Pass it as `method`, and give its options to `solve_ivp` as keywords. It supports `t_eval`,
+    dense output, events, `args` and backward integration. It needs a C compiler, but not DOLFINx or
+    MPI. It suits smooth problems at tight tolerances. For a small stiff system, use `"LSODA"` or
+    `"Radau"`. In the result, `nfev` counts the terms of the series and `nlu` the factorisations.
+    If the run fails, `status` is -1 and `message` names the cause.
+
+    `fun` is ordinary NumPy code. It is called only a few times at the start, to record its
+    operations. So it must depend on `t` and `y` alone, and a parameter that you change during the
+    run has no effect. It may contain these operations.
+
+    | kind | operations |
+    |---|---|
+    | arithmetic | operators (also in place), broadcasting, powers, roots, `polyval`, `hypot` |
+    | functions | exponentials, logarithms, `arctan2`, and SciPy's `erf`, `erfc` and `expit` |
+    | trigonometry | circular and hyperbolic functions, and their inverses |
+    | indexing | unpacking, slices, fixed indices and masks, assignment |
+    | new arrays | lists, `array`, `asarray`, `r_`, `zeros`, `empty`, `ones`, `full`, `zeros_like` |
+    | shapes | `reshape`, `transpose`, `concatenate`, `block`, the stack and split functions |
+    | rearranging | `roll`, `flip`, `pad`, `tile`, `repeat`, `diag` and similar functions |
+    | sums | `sum`, `mean`, `prod`, `cumsum`, `bincount`, `add.at`, `linalg.norm` |
+    | differences | `diff`, `gradient`, `convolve` |
+    | products | `dot`, `outer`, `cross`, `tensordot`, `einsum` |
+    | matrices | `@` with a dense or sparse matrix or a `LinearOperator`; `linalg.solve`, `inv` |
+    | conditions | comparisons and their logical operators, `where`, `select`, `y[y < 0] = 0` |
+    | kinks, jumps | `maximum`, `minimum`, `max`, `min`, `abs`, `sign`, `clip`, `heaviside` |
+    | tables | `interp` |
+    | of `a * t + b` only | `%`, `//`, `floor`, `ceil` |
+
+    Anything else raises `UnsupportedFormError`, with the line and a remedy. These are the usual
+    cases.
+
+    | instead of | write |
+    |---|---|
+    | `math.sin(t)`, `float(y[0])` | `np.sin(t)`, `y[0]` |
+    | `a if y[0] > 0 else b`, `max(y[0], 0)` | `np.where(y[0] > 0, a, b)`, `np.maximum(y[0], 0)` |
+    | `y[y > 0]` | `np.where(y > 0, y, 0)` |
+    | filling an array that was made outside `fun` | `np.zeros_like(y)` inside `fun` |
+    | `zeros(n)` after `from numpy import zeros` | `np.zeros(n)` |
+    | an FFT, `splu(A).solve` or other compiled linear code | `fe_resum.linear(function)` |
 
     Args:
-        fun: The right-hand side.
+        fun: The right-hand side `fun(t, y)`.
         t0: The start time.
-        y0: The real initial state.
-        t_bound: The end time, before or after `t0`.
+        y0: The initial state, which must be real.
+        t_bound: The end time, which may be before `t0`.
         vectorized: Whether `fun` takes `y` as a column.
-        summation: "taylor", "pade", "borel", "factorial", "meijer", or an object of their options.
-        order: Terms in a step; by default from `rtol`.
-        rtol: Relative tolerance, with SciPy's meaning; one for all entries or one for each.
-        atol: Absolute tolerance, likewise.
-        max_step: The longest step.
-        first_step: The first step, unless the tolerance needs a shorter one.
-        fixed_step: A step to take without error control.
-        criterion: "estimate", or the papers' "cochelin" or "residual" in the Euclidean norm.
-        mass: A constant, regular matrix, dense or sparse. It is factorised once.
-        refine: The number of times reported in each step. By default it is 8, so that no event
-            is lost in a long step, and 1 for a short, straight step, `fixed_step` or `criterion`.
-        **extraneous: Options of other methods, such as `jac`; as in SciPy they draw a warning.
+        summation: How the series is summed. It is `"taylor"`, `"pade"`, `"borel"`, `"factorial"`
+            or `"meijer"`, or a `Borel`, `Factorial` or `Meijer` object; `resum` describes them.
+            `"pade"` takes longer steps on diffusion problems.
+        order: The highest power in the series, from 2 to 40. By default it rises from 17 at
+            `rtol=1e-6` to 20 at `rtol=1e-9`, and stays within that range.
+        rtol: The relative tolerance, below 1, as one number or one for each entry. As in SciPy,
+            each step keeps the root mean square of `error / (atol + rtol * abs(y))` below 1. A
+            positive value below 1e-14 is raised to that, with a warning.
+        atol: The absolute tolerance, as one number or one for each entry. Either `rtol` or `atol`
+            may be 0. If a few entries are far larger than the rest, as with modes or wavelets, set
+            `rtol=0` and scale `atol` with the root mean square of `y0`.
+        max_step: The greatest length of a step.
+        first_step: The greatest length of the first step. It must not exceed the whole span.
+        fixed_step: Makes the steps this long, without error control. The solver warns if they miss
+            the tolerance, and fails if they are unstable.
+        criterion: The rule that ends a step, as in `Stepper`. `"cochelin"` and `"residual"` use the
+            Euclidean norm, take one `rtol` and one `atol`, and do not control the error.
+        mass: A constant, invertible matrix, dense or sparse. It is factorised once. The default is
+            the identity.
+        refine: How many times of each step appear in the result's `t`. `solve_ivp` looks for events
+            only between these times, so the default is 8. It is 1 for a short and nearly straight
+            step, and with `fixed_step` or another `criterion`. Without events, 1 is faster.
+        **extraneous: Options of other methods, such as `jac`. They are ignored, with a warning.
 
     Attributes:
-        stats: Counts and times.
-        failure: Why the status is "failed", with the time of a blow-up if that is the cause.
+        stats (Statistics): The counts and timings. After `solve_ivp` with `dense_output=True`, they
+            are in `solution.sol.interpolants[0].stats`.
+        failure (StepFailure | None): The reason why the solver has failed, if it has.
+        t (float): The present time.
+        y (np.ndarray): The present state.
 
     Raises:
         OptionError: An argument is outside its limits.
-        UnsupportedFormError: `fun` cannot be traced.
+        UnsupportedFormError: `fun` contains an operation that is not supported.
+
+    Examples:
+        >>> import fe_resum as fr
+        >>> from scipy.integrate import solve_ivp
+        >>> def oscillator(t, y):
+        ...     return [y[1], -y[0]]
+        >>> solution = solve_ivp(oscillator, (0, 10), [1, 0], method=fr.SeriesSolver, rtol=1e-10)
+        >>> print(f"{solution.y[0, -1]:.7f}")  # cos(10)
+        -0.8390715
     """
 
     t: float
@@ -151,7 +212,19 @@ class SeriesSolver(OdeSolver):
 
     @staticmethod
     def derivative(solution: OdeSolution, t: ArrayLike, order: int = 1) -> np.ndarray:
-        """The first or second time derivative of `solve_ivp(..., dense_output=True).sol`."""
+        """Evaluates a time derivative of a solution.
+
+        Args:
+            solution: The `sol` of `solve_ivp(..., method=SeriesSolver, dense_output=True)`.
+            t: A time, or a one-dimensional array of times.
+            order: The order of the derivative, which is 0, 1 or 2.
+
+        Returns:
+            An array with the same shape as `solution(t)`.
+
+        Raises:
+            OptionError: The solution is from another method, or the order is not 0, 1 or 2.
+        """
         pieces = getattr(solution, "interpolants", [None])
         if order not in (0, 1, 2) or not all(isinstance(p, SeriesOutput) for p in pieces):
             raise OptionError(

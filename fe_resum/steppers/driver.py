@@ -20,6 +20,7 @@ from fe_resum.errors import StepFailure
 from fe_resum.forms.fields import Fields
 from fe_resum.forms.refusals import refused_if_too_deep
 from fe_resum.io.checkpoint import read_checkpoint, write_checkpoint
+from fe_resum.numerics.statistics import Statistics
 from fe_resum.observers.schedule import EventSchedule, Trigger, check_events
 from fe_resum.observers.step import Step
 from fe_resum.parallel import LoneFailureGuard, raised_together
@@ -39,13 +40,10 @@ type Moment = Step | float | None
 
 
 class Driver:
-    """Base of the steppers. Every method is collective.
-
-    Whatever the user changes between calls, in a loop's body or in a callback, holds from the
-    time in `t` on.
+    """The base of the steppers. All ranks must call each method together.
 
     Attributes:
-        stats: Counts and timings.
+        stats: The counts and timings so far, and which method ran when.
     """
 
     def __init__(
@@ -57,7 +55,7 @@ class Driver:
         settings: Settings,
         model: Model,
     ) -> None:
-        self.stats = settings.solver.stats
+        self.stats: Statistics = settings.solver.stats
         self._t, self._comm, self._settings, self._model = t, fields.comm, settings, model
         LoneFailureGuard.install(self._comm)
         self._keeper = Timekeeper(self._comm, t, agreed(self._comm, t.value, "t"))
@@ -84,14 +82,25 @@ class Driver:
         on_step: StepCallback | None = None,
         progress: bool | None = None,
     ) -> float:
-        """Steps to `end`, or to a terminal event, and returns the time that `u` and `t` then hold.
+        """Advances the solution to the time `end`, or to an event that stops the run.
 
         Args:
-            end: Not before `t`. If it equals `t`, the state is only made consistent.
-            events: Crossings to stop or call back at, or a `SteadyState`.
-            on_step: Called after each step, with `u` and `t` at its end.
-            progress: Whether rank 0 draws a progress bar. By default it does so on a terminal or
-                in a notebook, once the call has taken two seconds.
+            end: The end time, which must not be before `t`. If it equals `t`, the state is only
+                made to satisfy the boundary conditions and constraints.
+            events: A list of `Event` and `SteadyState` objects.
+            on_step: A function that is called with each `Step`, while `u` and `t` hold its end.
+            progress: Whether rank 0 draws a progress bar on standard error. By default a bar
+                appears on a terminal or in a notebook after two seconds, and is removed at the
+                end. `True` always draws it and leaves it; a log file then gets a line every 30
+                seconds. `False` never draws it.
+
+        Returns:
+            The time that `u` and `t` now hold.
+
+        Raises:
+            StepFailure: The solution cannot be continued. `u` and `t` hold the last good state.
+            OptionError: `end` is before `t` or differs between the ranks, or the data are not
+                valid at some time, as when the run leaves a `table`.
         """
         deque(self._started(end, events, on_step, [], progress), maxlen=0)
         return self._stage.time
@@ -99,7 +108,16 @@ class Driver:
     def steps(
         self, end: float, *, events: Sequence[Trigger] = (), progress: bool | None = None
     ) -> Iterator[Step]:
-        """Yields each step up to `end`, with `u` and `t` at its end. An event splits its step."""
+        """Advances the solution as `solve` does, one step for each pass of your loop.
+
+        Args:
+            end: The end time, which must not be before `t`.
+            events: As in `solve`. An event divides the step in which it happens into two.
+            progress: As in `solve`.
+
+        Returns:
+            An iterator over the steps. In the body of the loop, `u` and `t` hold the step's end.
+        """
         return self._handed_over(self._started(end, events, None, [], progress), Step)
 
     def sample(
@@ -110,7 +128,20 @@ class Driver:
         on_step: StepCallback | None = None,
         progress: bool | None = None,
     ) -> Iterator[float]:
-        """Yields each of the rising times, with `u` and `t` there. Steps are not cut short."""
+        """Advances the solution as `solve` does, and shows it at the given times.
+
+        The steps are not shortened to meet these times, so many times cost little more than few.
+
+        Args:
+            times: The times in rising order. The first must not be before `t`.
+            events: As in `solve`. If an event stops the run, the later times are left out.
+            on_step: As in `solve`. If you change something in the body of the loop, the step ends
+                there. `on_step` then gets the part before the change, and sees the new data.
+            progress: As in `solve`.
+
+        Returns:
+            An iterator over the times. In the body of the loop, `u` and `t` hold that time.
+        """
         if not (wanted := rising_times(self._comm, times)):
             return iter(())
         self._checked_end(wanted[0])
@@ -118,11 +149,32 @@ class Driver:
         return self._handed_over(run, float)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Writes the time and the state to a checkpoint file, atomically."""
+        """Writes the time and the state to a checkpoint file.
+
+        The form, its coefficients and the options are not saved. If the job is killed or the disk
+        is full, an earlier file at `path` stays whole.
+
+        Args:
+            path: The file to write, such as `"state.npz"`. Only rank 0 opens it.
+
+        Raises:
+            CheckpointError: The file cannot be written, or the state holds NaN or infinity.
+        """
         self._save(path, {})
 
     def load(self, path: str | os.PathLike[str]) -> None:
-        """Reads the time and the state from a checkpoint written on any number of ranks."""
+        """Sets the time and the state from a checkpoint that `save` or an `Output` has written.
+
+        The mesh and the spaces must be the same as when it was written. The number of ranks and the
+        numbering of the cells may differ.
+
+        Args:
+            path: The file to read. Only rank 0 opens it.
+
+        Raises:
+            CheckpointError: The file is missing or damaged, has a newer format, or is from another
+                mesh or space. Nothing has been changed then.
+        """
         self._load(path)
 
     def _save(self, path: str | os.PathLike[str], notes: dict[str, float]) -> None:

@@ -39,28 +39,53 @@ _UNNAMED = "f"  # DOLFINx's name for a Function that was given none
 
 
 class Output:
-    """Runs a stepper, writes fields for ParaView, and saves checkpoints. All is collective.
+    """Runs a stepper, writes its fields for ParaView, and saves checkpoints on the way.
 
-    Each `Output` makes a new folder, run-001, run-002 and so on, and changes no earlier one. It
-    holds a `.pvd` file for each field, which opens at any moment. On SIGTERM or SIGINT the run
-    finishes its step, saves and raises `SystemExit`.
+    Each `Output` makes a new folder, `run-001`, `run-002` and so on, and never changes an earlier
+    one. The folder holds one `.pvd` file for each field, which you can open while the run goes on.
+    Under MPI, all ranks must make the `Output` and call its methods together.
+
+    On SIGTERM or Ctrl-C, the run finishes its step, saves a checkpoint and raises `SystemExit`.
+    A restart also brings back the Constants and Functions of the form that you changed during the
+    run. It does not bring back your Python variables, or the records of an `Event` or a `Maximum`.
 
     Args:
         stepper: A `Stepper`, `NavierStokes` or `LevelSet`.
-        folder: Where to make the run's folder. Every rank must be able to write there.
-        fields: A Function in any space or a UFL expression, a list of them, or a dictionary of
-            them by name. By default the stepper's unknowns.
-        restart: True goes on from the latest checkpoint in `folder`, if there is one. A path names
-            a checkpoint or a run's folder. The `.pvd` files then begin with the earlier frames.
-        checkpoint_every: Seconds between checkpoints; there is also one at the start and the end.
-            None saves none, and leaves the signals alone.
+        folder: The folder in which the run's own folder is made. All ranks must be able to write
+            there.
+        fields: What to write. Give a Function in any space or a UFL expression, a list of them, or
+            a dictionary of them by name. The default is the stepper's unknowns. The parts of a
+            mixed Function `w` are named `w_0`, `w_1` and so on. An expression is interpolated in
+            each cell, with degree 2 or the degree of its Functions.
+        restart: `True` goes on from the latest checkpoint in `folder`, if there is one. You can
+            also give the path of a checkpoint or of a run's folder. The checkpoint is loaded by
+            `solve` or `sample`, and the new `.pvd` files begin with the earlier frames.
+        checkpoint_every: The wall-clock seconds between two checkpoints. There is also one at the
+            start and one at the end. With `None`, none is saved and signals are not caught.
 
     Attributes:
-        folder: This run's folder.
-        restarted_from: The checkpoint that `solve` or `sample` goes on from, or None.
+        folder (Path): The folder of this run.
+        restarted_from (Path | None): The checkpoint from which the run goes on, or `None`.
 
     Raises:
-        Error: From any method and on every rank, if a file cannot be written.
+        OptionError: An argument is outside its limits, or differs between the ranks.
+        CheckpointError: `restart` is a path at which there is no checkpoint.
+        Error: The folder cannot be made.
+
+    Examples:
+        >>> import fe_resum as fr
+        >>> import ufl
+        >>> from dolfinx import fem, mesh
+        >>> from mpi4py import MPI
+        >>> domain = mesh.create_unit_interval(MPI.COMM_WORLD, 8)
+        >>> V = fem.functionspace(domain, ("Lagrange", 1))
+        >>> u, v, t = fem.Function(V), ufl.TestFunction(V), fem.Constant(domain, 0.0)
+        >>> stepper = fr.Stepper((fr.Dt(u) - ufl.cos(t)) * v * ufl.dx, u, t)
+        >>> output = fr.Output(stepper, "results", {"height": u}, restart=True)
+        >>> output.solve([0.0, 0.5, 1.0])
+        1.0
+        >>> print(*output.folder.glob("*.pvd"))
+        results/run-001/height.pvd
     """
 
     def __init__(
@@ -109,9 +134,22 @@ class Output:
         on_step: StepCallback | None = None,
         progress: bool | None = None,
     ) -> float:
-        """Steps to the last of the rising times, writes a frame at each, and returns the time.
+        """Advances the solution to the last of the times, and writes a frame at each of them.
 
-        A terminal event ends the run with a frame. The options are those of `Stepper.solve`.
+        Args:
+            times: The times of the frames, in rising order. After a restart, those that are
+                already done are skipped.
+            events: As in `Stepper.solve`. If an event stops the run, a last frame is written there.
+            on_step: As in `Stepper.solve`.
+            progress: As in `Stepper.solve`.
+
+        Returns:
+            The time that `u` and `t` now hold.
+
+        Raises:
+            Error: A frame cannot be written, as on a full disk. All earlier files stay whole.
+            CheckpointError: A checkpoint cannot be written, or the one to load does not fit.
+            StepFailure: The solution cannot be continued.
         """
         deque(self.sample(times, events=events, on_step=on_step, progress=progress), maxlen=0)
         return self._now
@@ -124,9 +162,18 @@ class Output:
         on_step: StepCallback | None = None,
         progress: bool | None = None,
     ) -> Iterator[float]:
-        """Does what `solve` does, and yields the time of each new frame, with `u` and `t` there.
+        """Does the same as `solve`, and runs the body of your loop before it writes each frame.
 
-        The frame is written after the loop's body, which can therefore set the fields.
+        The body can therefore set a field that is written.
+
+        Args:
+            times: As in `solve`.
+            events: As in `solve`.
+            on_step: As in `Stepper.sample`.
+            progress: As in `Stepper.solve`.
+
+        Returns:
+            An iterator over the times of the new frames, with `u` and `t` at each of them.
         """
         return self._run(rising_times(self._comm, times), events, on_step, progress)
 

@@ -49,13 +49,17 @@ _REWEIGHTINGS = 6  # the envelope is only rough, so its weights need not converg
 
 @dataclass(frozen=True)
 class Diagnosis:
-    """Estimates from the terms of a series; each is None where the terms do not tell.
+    """What `diagnose` has found. An attribute is `None` if the coefficients do not determine it.
 
     Attributes:
-        radius: Of convergence: 0 for a divergent series, infinite for an entire function.
-        gevrey_index: The least `s >= 0` such that the terms grow at most like `A**k * (k!)**s`.
-        singularity: The nearest one; of a conjugate pair the upper, of opposites the right.
-        exponent: The function behaves like `(1 - t / singularity)**exponent`; 0 is a logarithm.
+        radius: The radius of convergence. It is 0 for a divergent series, and infinite for an
+            entire function.
+        gevrey_index: The least `s >= 0` such that the coefficients grow at most like
+            `A**k * (k!)**s`.
+        singularity: The singularity that is nearest to 0. Of a conjugate pair it is the upper one,
+            and of two opposite ones it is the one on the right.
+        exponent: Near the singularity, the function behaves like
+            `(1 - t / singularity)**exponent`. The value 0 means a logarithm.
     """
 
     radius: float | None = None
@@ -65,13 +69,30 @@ class Diagnosis:
 
 
 def diagnose(coefficients: Coefficients) -> Diagnosis:
-    """Estimates radius of convergence, Gevrey index and nearest singularity of a power series.
+    """Estimates the radius of convergence, the growth and the nearest singularity of a series.
+
+    One singularity needs about 8 coefficients, and a conjugate pair about 16. The singularity is
+    given only if fits to different coefficients agree. To find the singularities in the Borel
+    plane, pass `coefficients[k + 1] / k!`.
 
     Args:
-        coefficients: Numbers or arrays of one shape, real or complex, lowest power first.
+        coefficients: At least three numbers, or arrays of one shape, with the lowest power first.
+            They may be real or complex.
+
+    Returns:
+        The estimates.
 
     Raises:
         OptionError: There are fewer than three coefficients, or one is not a finite number.
+
+    Examples:
+        The function `sqrt(1 + t / 2)` has a branch point at `t = -2`.
+
+        >>> import fe_resum as fr
+        >>> from scipy.special import binom
+        >>> found = fr.diagnose([binom(0.5, k) / 2**k for k in range(16)])
+        >>> print(f"{found.radius:.3f} {found.singularity.real:.3f} {found.exponent:.3f}")
+        2.000 -2.000 0.500
     """
     terms = checked_terms(coefficients)
     terms = terms.reshape(len(terms), -1)

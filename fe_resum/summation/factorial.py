@@ -22,15 +22,21 @@ _GROWTH_SPAN = 4  # terms over which growth is measured; even, as every other te
 
 @dataclass(frozen=True, kw_only=True)
 class Factorial:
-    """Sums a series in the functions `t**(n + 1) / ((1 + c t) (1 + 2 c t) ... (1 + n c t))`.
+    """The options of summation by a factorial series. Pass the object as `summation`.
 
-    Here `c = spacing * exp(-i direction)`. The inverse factorial series has `c = 1`.
+    The series is expanded in the functions `t**(n + 1) / ((1 + c t) (1 + 2 c t) ... (1 + n c t))`,
+    where `c = spacing * exp(-i direction)`. The sum is linear in the coefficients, and has no poles
+    at positive times.
 
     Attributes:
-        spacing: In units of 1 / t for `resum`, and of 1 / (previous step) for a stepper. By default
-            the one with which the series reaches farthest.
-        direction: Angle in radians from the time axis to the path in the Borel plane, at most 1.2
-            either way. A stepper keeps the real part.
+        spacing: A number, 0 or more. For `resum` its unit is 1 / t, and 1 gives the inverse
+            factorial series. For a stepper its unit is 1 / (the previous step). The default is the
+            spacing with which the sum stays accurate for the longest time.
+        direction: The angle from the time axis to the path in the Borel plane, from -1.2 to 1.2
+            radians. With an angle, `resum` gives a complex sum, and a stepper keeps its real part.
+
+    Raises:
+        OptionError: An option is outside its limits.
     """
 
     spacing: float | None = None
@@ -45,6 +51,7 @@ class Factorial:
         check_direction(self.direction)
 
     def __call__(self, terms: np.ndarray, tolerance: Tolerance) -> "FactorialSum":
+        """Sums the terms of one step. Steppers call this; to sum a series, use `resum`."""
         return FactorialSum(terms, tolerance, self.spacing, self.direction)
 
 

@@ -33,25 +33,51 @@ _STEERING_RTOL = 1e-6  # only steers the factorial series' choice of spacing
 
 
 def resum(coefficients: Coefficients, summation: str | Summation = "borel") -> "Resummed":
-    """The function behind the power series `sum(coefficients[k] * t**k)`, which may diverge.
+    """Turns the power series `sum(coefficients[k] * t**k)` into a function, even if it diverges.
+
+    | summation | the function is |
+    |---|---|
+    | `"borel"` | the Laplace integral of a Padé approximant of the Borel transform; see `Borel` |
+    | `"pade"` | a rational function, with one denominator for all entries |
+    | `"factorial"` | a factorial series; see `Factorial` |
+    | `"meijer"` | a Meijer G-function; see `Meijer` |
+    | `"taylor"` | the truncated series itself |
+
+    For a scalar series of order N, `"pade"` has the degrees N/2 and N/2, or lower ones if they fit
+    the coefficients. A series that is geometric, or that ends in more zeros than it has between its
+    last terms, is summed exactly. So end a polynomial with a zero or two. This does not apply to
+    `"taylor"`, or to an object with an option set.
+
+    There is no error estimate. To judge a value, compare it with the one from two coefficients
+    fewer, or from another summation.
 
     Args:
-        coefficients: At least three numbers, or arrays of one shape, real or complex.
-        summation: "borel", "pade", "factorial", "meijer" or "taylor", or a `Borel`, `Factorial`
-            or `Meijer` object.
+        coefficients: At least three numbers, or arrays of one shape, with the lowest power first.
+            They may be real or complex, need no scaling, and are rounded to double precision.
+            Only `"taylor"` uses more than the first 121.
+        summation: A name from the table, or a `Borel`, `Factorial` or `Meijer` object.
 
     Returns:
-        A function `total(t, derivative=0)` of a real number or an array of them.
+        The sum, which you call as `total(t, derivative=0)`.
 
     Raises:
         OptionError: There are too few coefficients, one is not a finite number, or the summation
             is unknown.
+
+    Examples:
+        Euler's series converges only at `t = 0`. Its sum is `exp(1 / t) * E1(1 / t)`.
+
+        >>> import fe_resum as fr
+        >>> from math import factorial
+        >>> total = fr.resum([0] + [(-1) ** k * factorial(k) for k in range(10)])
+        >>> print(f"{total(1.0):.6f}")
+        0.596347
     """
     return Resummed(checked_terms(coefficients), choose_summation(summation))
 
 
 class Resummed:
-    """A summed series. For negative `t` it is the sum, at `-t`, of the series in `-t`."""
+    """The sum of a power series, as `resum` returns it. Call it to get its values."""
 
     def __init__(self, terms: np.ndarray, summation: Summation) -> None:
         self._shape = terms.shape[1:]
@@ -62,7 +88,20 @@ class Resummed:
         self._forward = _evaluators(self._terms, summation)
 
     def __call__(self, t: ArrayLike, derivative: int = 0) -> np.ndarray | np.inexact:
-        """The sum, or its first or second derivative, shaped like `t` then like a coefficient."""
+        """Evaluates the sum, or a derivative of it.
+
+        Args:
+            t: A real number or an array of them. For a negative `t`, the series is summed as a
+                series in `-t`.
+            derivative: 0, 1 or 2. The sum itself is differentiated, not the series.
+
+        Returns:
+            The values, with the shape of `t` followed by the shape of a coefficient. They are
+                complex if the coefficients are, or if the summation has a `direction`.
+
+        Raises:
+            OptionError: `t` is not real and finite, or `derivative` is not 0, 1 or 2.
+        """
         if derivative not in (0, 1, 2):
             raise OptionError(f"derivative must be 0, 1 or 2, not {derivative!r}.")
         derivative, times = int(derivative), _checked_times(t)

@@ -20,20 +20,26 @@ _WALL_SLACK = 1e-12  # a point computed to lie on a wall may round to just outsi
 
 
 class CurlBasis:
-    """Divergence-free spline wavelets on the unit square or cube, each of unit L2 norm.
+    """A basis of divergence-free spline wavelets on the unit square or the unit cube.
 
-    A velocity is a flat array of `size` coefficients. Points `x` have the coordinate first, as in
-    DOLFINx: `x[0]`, `x[1]` and, on the cube, `x[2]`.
+    Each wavelet meets the wall conditions and has the L2 norm 1. A velocity is a flat array of
+    `size` coefficients. Points `x` have the coordinate first, as in DOLFINx, so `x[0]` holds their
+    first coordinates. The grid is uniform, and the basis works on one process.
 
     Args:
-        cells: Cells along each side. There is one level of wavelets for each time it can be
-            halved, down to about twice the degree.
-        dimension: 2 or 3.
-        degree: Degree of the stream function, from 2 to 6, and the velocity's order of accuracy.
-        walls: `"no-slip"` or `"free-slip"`, on every side.
+        cells: The number of cells along each side, at least 4. There is one level of wavelets for
+            each time that it can be halved, down to about twice the degree.
+        dimension: 2 for the square, or 3 for the cube.
+        degree: The degree of the stream function, from 2 to 6. It is also the order of accuracy of
+            the velocity.
+        walls: `"no-slip"` or `"free-slip"`. All walls are of this kind, and at rest.
 
     Attributes:
-        size: Number of coefficients.
+        size (int): The number of coefficients.
+
+    Raises:
+        OptionError: An argument is outside its limits. The methods raise it too, for a wrong number
+            of coefficients or for points outside the walls.
     """
 
     def __init__(
@@ -54,7 +60,15 @@ class CurlBasis:
         self.size: int = self._expand.shape[1]
 
     def project(self, velocity: Callable[[np.ndarray], Components]) -> np.ndarray:
-        """The coefficients of the field nearest in L2 to `velocity(x)`, less any gradient part."""
+        """Finds the divergence-free field that is nearest in L2 to a given velocity.
+
+        Args:
+            velocity: A function of the points `x` that returns the components. Each is a real,
+                finite number, or an array of them shaped like `x[0]`.
+
+        Returns:
+            The coefficients of that field.
+        """
         quadrature = Quadrature(self._space, self._space.normal.degree + 1)
         field = quadrature.components(velocity(quadrature.coordinates()), "velocity(x)")
         loads = self._space.join(quadrature.loads(i, field[i]) for i in self._space.axes)
@@ -63,29 +77,66 @@ class CurlBasis:
         return self._solve(loads)
 
     def velocity(self, coefficients: ArrayLike, x: ArrayLike) -> np.ndarray:
-        """The velocity at the points, with the component first."""
+        """Evaluates the velocity at some points.
+
+        Args:
+            coefficients: The `size` coefficients of a velocity.
+            x: The points, with the coordinate first.
+
+        Returns:
+            The values, with the component first.
+        """
         points = self._points(x)
         return np.array([component(points) for component in self.reconstruct(coefficients)])
 
     def vorticity(self, coefficients: ArrayLike, x: ArrayLike) -> np.ndarray:
-        """The vorticity at the points: a scalar on the square, three components on the cube."""
+        """Evaluates the vorticity at some points.
+
+        Args:
+            coefficients: The `size` coefficients of a velocity.
+            x: The points, with the coordinate first.
+
+        Returns:
+            One value for each point on the square. On the cube, the three components come first.
+        """
         points, u = self._points(x), self.reconstruct(coefficients)
         unit = np.eye(len(u), dtype=int)
         curl = [u[j](points, nu=unit[i]) - u[i](points, nu=unit[j]) for i, j in CURL_PAIRS[len(u)]]
         return np.array(curl) if len(u) == 3 else curl[0]
 
     def energy(self, coefficients: ArrayLike) -> float:
-        """Half the integral of the squared velocity."""
+        """Computes the kinetic energy.
+
+        Args:
+            coefficients: The `size` coefficients of a velocity.
+
+        Returns:
+            Half the integral of the squared velocity.
+        """
         splines = self._splines(self._checked(coefficients))
         return float(splines @ self._space.mass(splines)) / 2
 
     def enstrophy(self, coefficients: ArrayLike) -> float:
-        """Half the integral of the squared vorticity. Energy is dissipated at `2 nu` times this."""
+        """Computes the enstrophy. The energy is dissipated at `2 * nu` times this value.
+
+        Args:
+            coefficients: The `size` coefficients of a velocity.
+
+        Returns:
+            Half the integral of the squared vorticity.
+        """
         splines = self._splines(self._checked(coefficients))
         return float(splines @ self._space.stiffness(splines)) / 2
 
     def reconstruct(self, coefficients: ArrayLike) -> list[NdBSpline]:
-        """The velocity's components as SciPy splines, by the fast wavelet transform."""
+        """Turns coefficients into splines, by the fast wavelet transform.
+
+        Args:
+            coefficients: The `size` coefficients of a velocity.
+
+        Returns:
+            One SciPy spline for each component of the velocity.
+        """
         components = []
         for i, kept in enumerate(self._space.split(self._splines(self._checked(coefficients)))):
             factors = self._factors(i)
@@ -95,7 +146,18 @@ class CurlBasis:
         return components
 
     def decompose(self, components: Sequence[NdBSpline]) -> np.ndarray:
-        """The inverse of `reconstruct`, also by the fast transform."""
+        """Turns splines into coefficients. This is the inverse of `reconstruct`.
+
+        Args:
+            components: One spline for each component, with the knots that `reconstruct` gives.
+
+        Returns:
+            The coefficients of the velocity.
+
+        Raises:
+            OptionError: The splines have other knots, have divergence, or break the wall
+                conditions. Use `project` for such a field.
+        """
         remedy = "decompose takes splines like those of reconstruct; use project for other fields."
         expected = self.reconstruct(np.zeros(self.size))
         if len(components) != len(expected) or not all(map(_same_knots, components, expected)):

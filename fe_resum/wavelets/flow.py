@@ -19,17 +19,26 @@ def navier_stokes(
     force: Callable[[float, np.ndarray], Components] | None = None,
     points_per_cell: int | None = None,
 ) -> Callable[[float, np.ndarray], np.ndarray]:
-    """The rate `f(t, coefficients)` of incompressible flow, for `solve_ivp` and `SeriesSolver`.
+    """Builds the incompressible Navier-Stokes equations as ODEs for the wavelet coefficients.
 
-    This is Galerkin's method, so the pressure drops out. Convection is written as the cross product
-    of velocity and vorticity, which does no work at any quadrature point.
+    This is Galerkin's method, so the pressure drops out and is not computed. Most coefficients are
+    tiny, so give `solve_ivp` the option `rtol=0`, and an `atol` that is your tolerance times the
+    root mean square of the initial coefficients.
 
     Args:
         basis: The wavelets, which also set the wall conditions.
-        nu: Kinematic viscosity.
-        force: Gives the components of the force per unit mass from `(t, x)`, in NumPy.
-        points_per_cell: Gauss points along a cell's side for convection and force; by default the
-            basis's degree. Time and memory grow with the number of points.
+        nu: The kinematic viscosity, 0 or more.
+        force: A NumPy function `force(t, x)` that returns the components of the force per unit
+            mass. Each is a number, or an array shaped like `x[0]`.
+        points_per_cell: The number of Gauss points along a cell's side, for convection and force.
+            It is at least 2, and by default the degree of the basis. Fewer points save time and
+            memory. Two keep the order of degree 3, but higher degrees need more.
+
+    Returns:
+        The right-hand side `f(t, coefficients)`, for `SeriesSolver` or any method of `solve_ivp`.
+
+    Raises:
+        OptionError: An argument is outside its limits.
     """
     if not isinstance(basis, CurlBasis):
         raise OptionError(f"basis must be a CurlBasis, not {type(basis).__name__}.")

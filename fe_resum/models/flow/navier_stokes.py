@@ -42,26 +42,67 @@ from fe_resum.systems.problem import Problem
 
 
 class NavierStokes(Driver):
-    """Steps `u' + (u . grad) u - div(nu grad u) + grad p = force`, `div u = 0`.
+    """Solves the incompressible Navier-Stokes equations on Taylor-Hood elements, in 2D or 3D.
 
-    A boundary whose normal velocity is free is open: `nu du/dn - p n = -pressure n` there, with
-    pressure 0 unless one is given. In a closed domain `p` has mean zero. The other options and
-    the methods are those of `Stepper`.
+    The equations are `u' + (u . grad) u - div(nu grad u) + grad p = force` and `div u = 0`. The
+    methods and the attribute `stats` are those of `Stepper`. There is no upwinding and no
+    turbulence model, so the mesh must resolve the flow.
+
+    A boundary without a condition on the normal velocity is open. There,
+    `nu du/dn - p n = -pressure n` holds, and the pressure is 0 unless you give one. You get a
+    warning if such a boundary looks like a forgotten wall. In a closed domain `p` has mean zero,
+    and a run raises `OptionError` if inflow and outflow differ by more than 0.2% of their sum.
 
     Args:
-        u: The velocity, in a vector Lagrange space. It is projected onto the boundary data and
-            the constraint before the first step.
-        p: Receives the pressure over density whenever `u` is written; Lagrange of lower degree.
-        t: Holds the start time, and then the time of `u`.
-        nu: Kinematic viscosity: a number or scalar UFL.
-        bcs: Conditions on the velocity or its components. Where it is periodic, so is `p`.
-        force: Acceleration, as numbers or UFL in space, time and `u`.
-        open_boundaries: Pairs of boundary facets and their pressure, a number or UFL.
-        projection: "darcy", the default, is exact. "chorin" splits each term into three definite
-            solves, and warns if that leaves a large error.
-        feedback: The rate at which "chorin" removes its divergence; naming it selects "chorin".
-            By default about the fastest rate of the flow; 0 gives the published scheme, which
-            drifts.
+        u: The velocity, in a vector Lagrange space of degree 2 or more. Before the first step it
+            is projected in L2, so that it meets the boundary conditions and has no divergence.
+        p: A Function in a continuous Lagrange space of lower degree. Whenever `u` is written, it
+            receives the pressure divided by the density.
+        t: A scalar Constant that holds the start time, and then the time of `u`.
+        nu: The kinematic viscosity. It is a number, 0 or more, or scalar UFL in space, time and
+            `u`.
+        bcs: A list of conditions on the velocity or on its components. Where two overlap, the
+            later one holds. A condition on one component gives a slip wall along an axis. Where
+            the velocity is periodic, so is the pressure.
+        force: The force per unit mass. It is a vector of numbers, or UFL in space, time and `u`.
+        open_boundaries: A list of pairs `(facets, pressure)`. Each has an array of boundary facets
+            and the pressure over density there, as a number or scalar UFL.
+        projection: How the series is kept free of divergence. The default, `"darcy"`, is exact.
+            `"chorin"` splits each term into two mass solves and a Poisson solve, which is faster
+            on large meshes. `rtol` does not bound the error of this splitting, but you get a
+            warning if its estimate passes 4% of the greatest speed. With `"chorin"`, the pressure
+            of an open boundary must not depend on `u` or on the normal.
+        feedback: The rate, in 1 / time, at which `"chorin"` damps the divergence that it leaves.
+            By default it follows the fastest rate of the flow. 0 gives the published scheme, in
+            which the divergence builds up. Giving it selects `"chorin"` and `method="series"`.
+        **options: The keyword options of `Stepper`, such as `rtol` and `update`. The option
+            `velocity` and the method `"shifted"` do not apply.
+
+    Raises:
+        OptionError: The spaces are not a Taylor-Hood pair, a given pressure would have no effect,
+            or another argument is outside its limits.
+        MeshError: The equations do not determine the pressure on this mesh.
+        UnsupportedFormError: The data hold a term that the chosen method cannot solve.
+
+    Examples:
+        A pressure difference drives a channel flow, whose speed in the middle tends to 1.
+
+        >>> import fe_resum as fr
+        >>> import numpy as np
+        >>> from dolfinx import fem, mesh
+        >>> from mpi4py import MPI
+        >>> domain = mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
+        >>> V = fem.functionspace(domain, ("Lagrange", 2, (2,)))
+        >>> Q = fem.functionspace(domain, ("Lagrange", 1))
+        >>> u, p, t = fem.Function(V), fem.Function(Q), fem.Constant(domain, 0.0)
+        >>> inlet = mesh.locate_entities_boundary(domain, 1, lambda x: np.isclose(x[0], 0))
+        >>> walls = mesh.locate_entities_boundary(domain, 1, lambda x: np.isclose(x[1], x[1] ** 2))
+        >>> no_slip = fr.dirichletbc([0, 0], fem.locate_dofs_topological(V, 1, walls), V)
+        >>> flow = fr.NavierStokes(u, p, t, nu=1.0, bcs=[no_slip], open_boundaries=[(inlet, 8.0)])
+        >>> flow.solve(1.0)
+        1.0
+        >>> print(f"{fr.Probe(u, (0.5, 0.5))()[0]:.3f}")
+        1.000
     """
 
     _system: FlowSystem
@@ -112,7 +153,19 @@ class NavierStokes(Driver):
         self.stats.setup_time = perf_counter() - started
 
     def force_on(self, facets: np.ndarray) -> np.ndarray:
-        """The fluid's force over density on boundary facets at time `t`, on every rank."""
+        """Computes the force of the fluid on a part of the boundary, at the time in `t`.
+
+        It uses the symmetric stress. All ranks must call it together.
+
+        Args:
+            facets: The indices of this rank's boundary facets in that part.
+
+        Returns:
+            The components of the force divided by the density, the same on every rank.
+
+        Raises:
+            OptionError: No rank has given a facet, or some facets are inside the domain.
+        """
         key = tuple(self._comm.allgather(hash(np.asarray(facets).tobytes())))
         if key not in self._forces:
             owned = checked_facets(facets, self._p.function_space.mesh, "force_on")

@@ -31,18 +31,48 @@ _SLOPE_SLACK = 0.02
 
 
 class LevelSet(Stepper):
-    """Steps `phi' + velocity . grad(phi) = 0`. The interface is `phi = 0`, its inside `phi < 0`.
+    """Moves an interface with a given velocity, by solving `phi' + velocity . grad(phi) = 0`.
 
-    The other options and methods are those of `Stepper`.
+    The interface is where `phi = 0`, and its inside is where `phi < 0`. The class has all the
+    methods of `Stepper`, and its attribute `stats`. The scheme does not conserve the inside's area
+    exactly, so watch `inside_measure()` and refine the mesh if it drifts.
 
     Args:
-        phi: In a scalar, continuous Lagrange space; degree 2 is a good choice.
-        t: Holds the start time, and then the time of `phi`.
-        velocity: Numbers, a Function, or UFL in space and time.
-        inflow: The value of `phi` wherever the velocity enters the domain, if it does: a number,
-            a Function, or UFL in space and time.
-        reinitialize: Whether to make `phi` a signed distance again at the end of each step at
-            which it has ceased to be one.
+        phi: A Function in a scalar, continuous Lagrange space; degree 2 is a good choice. The
+            cells may be intervals, triangles, quadrilaterals, tetrahedra or hexahedra. The mesh
+            must not be a curve or a surface in a space of higher dimension.
+        t: A scalar Constant that holds the start time, and then the time of `phi`.
+        velocity: A vector of numbers, a Function, or UFL in space and time.
+        inflow: The value of `phi` wherever the velocity enters the domain. It is a number, a
+            Function, or UFL in space and time. `phi.copy()` keeps the initial values there.
+        reinitialize: Whether to keep `phi` a signed distance. It is then reinitialised at the end
+            of each step at which its slope on the interface differs from 1 by more than 2%, in
+            the root mean square. Times inside a step are not reinitialised. A resolved interface
+            is usually more accurate without this.
+        **options: The other keyword options of `Stepper`, such as `rtol` and `update`.
+
+    Raises:
+        OptionError: An argument is outside its limits, or the velocity enters the domain and
+            `inflow` is not given. The latter can also happen during a run.
+
+    Examples:
+        A swirl deforms a circle of radius 0.15, and keeps its area.
+
+        >>> import fe_resum as fr
+        >>> import numpy as np
+        >>> from dolfinx import fem, mesh
+        >>> from mpi4py import MPI
+        >>> from ufl import SpatialCoordinate, as_vector, cos, pi, sin
+        >>> domain = mesh.create_unit_square(MPI.COMM_WORLD, 8, 8, mesh.CellType.quadrilateral)
+        >>> phi = fem.Function(fem.functionspace(domain, ("Lagrange", 2)))
+        >>> phi.interpolate(lambda p: np.hypot(p[0] - 0.5, p[1] - 0.75) - 0.15)
+        >>> t, (x, y) = fem.Constant(domain, 0.0), pi * SpatialCoordinate(domain)
+        >>> swirl = as_vector([-(sin(x) ** 2) * sin(2 * y), sin(2 * x) * sin(y) ** 2])
+        >>> level_set = fr.LevelSet(phi, t, velocity=cos(pi * t) * swirl)
+        >>> level_set.solve(0.1)
+        0.1
+        >>> print(f"{level_set.inside_measure():.2f}")
+        0.07
     """
 
     def __init__(
@@ -69,15 +99,18 @@ class LevelSet(Stepper):
         self.stats.setup_time = perf_counter() - started
 
     def inside_measure(self) -> float:
-        """The area, or in 3D the volume, where `phi` is negative now. Collective."""
+        """Returns the area, or in 3D the volume, where `phi < 0`. All ranks must call it."""
         return sum(self._comm.allgather(_contour(self._finder, self._phi).inside))
 
     def interface_measure(self) -> float:
-        """The length, or in 3D the area, of the interface now. Collective."""
+        """Returns the length, or in 3D the area, of the interface. All ranks must call it."""
         return sum(self._comm.allgather(float(_contour(self._finder, self._phi).sizes.sum())))
 
     def reinitialize(self) -> None:
-        """Makes `phi` the signed distance to its interface, if it has one. Collective."""
+        """Replaces `phi` by the signed distance to its interface. All ranks must call it.
+
+        If there is no interface, `phi` stays as it is.
+        """
         make_signed_distance(self._phi, _contour(self._finder, self._phi))
 
 

@@ -22,16 +22,21 @@ _MIX = (0.7, 1.3)  # unequal and not 1, so that no symmetry of a nonlinear funct
 
 
 def linear(function: LinearMap) -> Callable[[ArrayLike], Any]:
-    """Marks a fixed linear function of one array, for use in `SeriesSolver`'s right-hand side.
+    """Marks a function as linear, so that the right-hand side of `SeriesSolver` can use it.
 
-    The function is not traced. It is called on each term of the series, so it can be any code: a
-    factorised solve, a fast transform. On a plain array the result is an ordinary call.
+    The solver does not record the function's operations, but calls it on each term of the series.
+    So it can be any code, such as a factorised solve or an FFT. The solver first tests it, and
+    raises `UnsupportedFormError` if it is not linear.
 
     Args:
-        function: Takes a real array and returns a real array, of any shapes.
+        function: A linear function that does not change in time. It takes one real array and
+            returns one, and their shapes may differ.
+
+    Returns:
+        The function to call in the right-hand side. On a plain array it only calls `function`.
 
     Raises:
-        UnsupportedFormError: When traced, if the function turns out not to be linear.
+        OptionError: `function` cannot be called.
     """
     if not callable(function):
         raise OptionError(f"linear takes a function of one array, not {type(function).__name__}.")

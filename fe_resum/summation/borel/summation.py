@@ -17,17 +17,28 @@ _WIDEST = 1.2  # radians; nearer a right angle, the kernel oscillates much and d
 
 @dataclass(frozen=True, kw_only=True)
 class Borel:
-    """Sums each entry as the Laplace integral of a Pade approximant of its Borel transform.
+    """The options of Borel-Padé-Laplace summation. Pass the object as `summation`.
+
+    For a series with the coefficients `u[k]` up to order N, the Borel transform is
+    `sum(u[k + 1] * x**k / k!)`. For each entry it is replaced by a Padé approximant, which is then
+    integrated against `exp(-x / t)`. If a pole lies on the path of integration, `resum` takes the
+    principal value. A stepper instead moves degrees from the denominator to the numerator until the
+    path is free of poles.
 
     Attributes:
-        degrees: Of the approximant's numerator and denominator; they add up to less than the order.
-            By default all terms are used, with the denominator level or one degree ahead.
-        points: Gauss-Laguerre points, at most 200. By default a stepper takes half the order, and
-            `resum` integrates to rounding error.
-        direction: Angle in radians from the time axis to the path of integration, at most 1.2
-            either way. A stepper keeps the real part, and adds the points that the angle needs.
-        noise: Relative error of the terms. The denominator has the lowest degree that explains
-            them this well, which removes the pole-zero pairs that noise would cause.
+        degrees: The degrees of the numerator and the denominator. Their sum must be below N. The
+            default is `((N - 1) // 2, N // 2)`.
+        points: The number of Gauss-Laguerre points, from 1 to 200. By default a stepper takes
+            about N/2, and `resum` integrates to rounding error.
+        direction: The angle from the time axis to the path of integration, from -1.2 to 1.2
+            radians. With an angle, `resum` gives the complex sum on that side of the poles. A
+            stepper keeps the real part and adds points, which costs several times more.
+        noise: The relative error of the coefficients, at least 0 and below 1. The default is 1e-15.
+            The denominator gets the lowest degree that fits the coefficients this well, which
+            removes spurious pairs of a pole and a zero.
+
+    Raises:
+        OptionError: An option is outside its limits.
     """
 
     degrees: tuple[int, int] | None = None
@@ -53,6 +64,7 @@ class Borel:
             raise OptionError(f"noise must be at least 0 and below 1, not {self.noise!r}.")
 
     def __call__(self, terms: np.ndarray, tolerance: Tolerance) -> BorelSum:
+        """Sums the terms of one step. Steppers call this; to sum a series, use `resum`."""
         degrees = self._degrees_at(len(terms) - 1)
         return BorelSum(terms, tolerance, degrees, self.points, self.direction, self.noise)
 

@@ -21,11 +21,21 @@ _MOST_PARAMETERS = 3  # in a step; mpmath is slow with more
 
 @dataclass(frozen=True, kw_only=True)
 class Meijer:
-    """Sums a series as the Laplace integral of a hypergeometric fit to its Borel transform.
+    """The options of summation by Meijer G-functions. Pass the object as `summation`.
+
+    A rational function of k is fitted to the ratios of successive Borel coefficients. The Borel
+    transform is then hypergeometric, and its Laplace integral is a Meijer G-function. This is exact
+    for hypergeometric series, such as those of `exp`, `log` and `atan`. If the fit or its
+    evaluation fails, the order is lowered by two, down to the truncated series. Where the series
+    does not converge, one value can take from 0.01 seconds to several seconds.
 
     Attributes:
-        vector: Sum the series' coordinates in its orthogonalised terms, of which there are at most
-            as many as the order, instead of its entries. By default, whichever are fewer.
+        vector: Whether to orthogonalise the coefficients and sum the coordinates in that basis,
+            instead of summing each entry. There are at most as many coordinates as the order. By
+            default this is done if there are more entries than that.
+
+    Raises:
+        OptionError: `vector` is not `True`, `False` or `None`.
     """
 
     vector: bool | None = None
@@ -35,6 +45,7 @@ class Meijer:
             raise OptionError(f"vector must be True, False or None, not {self.vector!r}.")
 
     def __call__(self, terms: np.ndarray, tolerance: Tolerance) -> "EntrySum | VectorSum":
+        """Sums the terms of one step. Steppers call this; to sum a series, use `resum`."""
         accuracy = max(_ACCURACY * tolerance.rtol, LONG_SUM)
         # A step gains too little from a slow G function; lowering the order is far cheaper.
         if self._is_vector(terms, tolerance.norm):
