@@ -2,6 +2,8 @@
 
 The cache may be shared by unlike machines, be read-only, and have no file locks. A library in it
 is never changed or removed, since a process on another machine may have it mapped.
+
+Of the ranks that start together, the one that creates a claim file compiles while the others wait.
 """
 
 import functools

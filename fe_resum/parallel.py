@@ -1,4 +1,8 @@
-"""Makes the ranks agree: on a flag, a size or a failure."""
+"""Makes the ranks agree: on a flag, a size or a failure.
+
+A decision that leads to a collective call must rest on values that all ranks have alike, and code
+that can fail on one rank alone runs inside `raised_together`.
+"""
 
 import pickle
 import sys

@@ -1,4 +1,9 @@
-"""Stands in for the data that `update` sets, with the polynomial of the present window."""
+"""Stands in for the data that `update` sets, with the polynomial of the present window.
+
+The stepper cannot see inside `update`, so a pulse that lies wholly between two calls is missed.
+Each Function that `update` sets is stored about 24 times: once for each term in the form, and once
+more in an array.
+"""
 
 import math
 import warnings

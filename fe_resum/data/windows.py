@@ -1,4 +1,8 @@
-"""Fits what `update` sets with polynomials in time, on windows that end at its jumps and kinks."""
+"""Fits what `update` sets with polynomials in time, on windows that end at its jumps and kinks.
+
+A jump or a kink is found by bisection, which costs about 100 calls. A table knows its own, and is
+much faster.
+"""
 
 import math
 from collections.abc import Callable, Sequence

@@ -1,4 +1,16 @@
-"""Checkpoint files that any number of ranks can read. docs/restart.md gives the format."""
+"""Checkpoint files that any number of ranks can read.
+
+Version 1 is an uncompressed ZIP archive without pickles, which `numpy.load` opens. Its arrays are
+little-endian float64. Blocks, numbered from 0, hold each cell once, in any order. Cells are matched
+by position, since refined meshes and submeshes are numbered differently on each rank count.
+
+- `<block>/nodes.npy` has the coordinates by cell, node and axis, in Basix's node order.
+- `<block>/values/<function>.npy` has one row for each cell: the coefficients of each part's
+  reference basis, with DOLFINx's orientation transformations undone.
+- `header.json` has `format`, `version` and the named `scalars`. It describes the first mesh by
+  `mesh`, `functions`, `shortest_edge` and `blocks`, and any others likewise in `other_meshes`. The
+  members of the k-th other mesh begin with `mesh<k>/`.
+"""
 
 import io
 import json

@@ -1,4 +1,8 @@
-"""A field's frames as VTK files, with an index that is valid at every moment."""
+"""A field's frames as VTK files, with an index that is valid at every moment.
+
+A frame's pieces are written first, and then the index. DOLFINx's `VTKFile` is not used, because it
+writes the index only when it is closed, and does not report a full disk.
+"""
 
 import base64
 import os

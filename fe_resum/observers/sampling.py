@@ -1,4 +1,8 @@
-"""Probes functionals over a step as finely as they need."""
+"""Probes functionals over a step as finely as they need.
+
+A short step over which the functionals are gentle arcs gets 5 Chebyshev points. Any other gets 13
+or 25, and is halved until every swing shows. A pulse that leaves no trace at any probe is not seen.
+"""
 
 import warnings
 from collections.abc import Callable, Iterator

@@ -1,4 +1,9 @@
-"""A traced right-hand side as a system for the continuation loop."""
+"""A traced right-hand side as a system for the continuation loop.
+
+A branch is held over a step. If a scalar or a small array made of the time alone chooses it, the
+step ends exactly on the switch. For any other branch, the switching values are watched along the
+step.
+"""
 
 from collections.abc import Callable, Hashable
 from time import perf_counter

@@ -1,4 +1,9 @@
-"""`Output`: a run's frames for ParaView, its checkpoints and its restart."""
+"""`Output`: a run's frames for ParaView, its checkpoints and its restart.
+
+A checkpoint is written after the frames before it and names the last of them, so a restart knows
+which frames to keep. The run saves or stops only where `Driver` says that no event or hook is
+pending.
+"""
 
 import math
 import os

@@ -1,4 +1,8 @@
-"""What the terms of a series say about the function: growth and the nearest singularity."""
+"""What the terms of a series say about the function: growth and the nearest singularity.
+
+The place and the exponent come from a first-order linear differential equation that is fitted to
+the last terms. When a stepper's steps collapse, the same fit gives `StepFailure.blow_up_time`.
+"""
 
 import math
 from dataclasses import dataclass

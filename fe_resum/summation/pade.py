@@ -1,4 +1,13 @@
-"""Vector Pade approximants: one denominator for every entry (Tayeh 2022, Eq. 1.18)."""
+"""Vector Pade approximants: one denominator for every entry (Tayeh 2022, Eq. 1.18).
+
+Under diffusion the series converges only for about one over the mesh's fastest rate, and this sum
+holds far beyond that. Its reach grows like the square of the order up to order 20; above that,
+rounding takes the gain back.
+
+The denominator minimises `|u[N] + d[1] u[N - 1] + d[2] u[N - 2] + ...|`. The fit uses the triangle
+of a QR factorisation of the terms, which takes one small collective. A Gram matrix would square the
+condition number and lose the gain.
+"""
 
 from functools import partial
 

@@ -1,4 +1,11 @@
-"""The Navier-Stokes equations on divergence-free wavelet coefficients."""
+"""The Navier-Stokes equations on divergence-free wavelet coefficients.
+
+The paper takes a predictor with finite-difference convection, and then projects it. Galerkin's
+method does both at once. Convection is the cross product of velocity and vorticity, which does no
+work at any Gauss point, so the energy falls by exactly the dissipation at any resolution.
+
+The series keeps `order + 1` copies of three fields on those points, or of six on the cube.
+"""
 
 from collections.abc import Callable
 from functools import partial

@@ -2,6 +2,8 @@
 
 The first has Chui and Wang's spline wavelets, orthogonal between levels, and orthonormal ones at
 the walls. The second has their derivatives (Kadri-Harouna and Perrier 2013).
+
+Both transforms are banded, so they take time in proportion to the number of coefficients.
 """
 
 from dataclasses import replace

@@ -104,7 +104,8 @@ def warn_of_forgotten_walls(
     """Warns of facets that are open only because nothing was said of them. Collective.
 
     Saying nothing is also the way to get an outflow. So this warns only of facets that the mesh's
-    file leaves out of every group, and of those that the given pressures need no outflow at.
+    file leaves out of every group, and of those that the given pressures need no outflow at. One
+    flat side that remains beside a single driving pressure is taken as the outlet.
     """
     mesh = conditions.numbering.spaces[0].mesh
     facets = np.setdiff1d(permeable, np.concatenate([permeable[:0], *(f for f, _ in boundaries)]))

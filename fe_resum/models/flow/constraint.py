@@ -1,4 +1,8 @@
-"""The constraint `div u = 0` as a matrix, and what it leaves undetermined of the pressure."""
+"""The constraint `div u = 0` as a matrix, and what it leaves undetermined of the pressure.
+
+In a closed domain, a small imbalance of the boundary's flux, such as the leak at the ends of a
+sliding lid, is spread evenly over the domain.
+"""
 
 from functools import cached_property
 

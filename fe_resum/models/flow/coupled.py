@@ -1,4 +1,7 @@
-"""Velocity and pressure as the unknowns of one implicit step."""
+"""Velocity and pressure as the unknowns of one implicit step.
+
+That step meets the constraint exactly, whichever projection the series uses.
+"""
 
 from collections.abc import Iterable
 

@@ -1,4 +1,8 @@
-"""What a flow adds to each state that is shown or saved."""
+"""What a flow adds to each state that is shown or saved.
+
+On the series, each state that is shown costs one solve for its pressure. The probes of an event can
+therefore double a step's solves.
+"""
 
 import numpy as np
 from dolfinx import fem

@@ -1,4 +1,9 @@
-"""Keeps each term of the velocity free of divergence: what all ways share, and the exact one."""
+"""Keeps each term of the velocity free of divergence: what all ways share, and the exact one.
+
+The exact projection solves with `[[M, B^T], [B, 0]]` for each term. It reaches the same velocity by
+iterating the split if no solver takes that matrix, as when it is singular on a mesh with few free
+velocities, or if the user's PETSc options name a solver that may need a definite matrix.
+"""
 
 from abc import ABC, abstractmethod
 from contextlib import suppress

@@ -1,4 +1,7 @@
-"""The zero contour of a Lagrange function, found on a fine lattice within each cell."""
+"""The zero contour of a Lagrange function, found on a fine lattice within each cell.
+
+The measures are those of the polygon on that lattice.
+"""
 
 import itertools
 import math

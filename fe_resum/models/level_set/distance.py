@@ -1,4 +1,9 @@
-"""Replaces a level-set function by the signed distance to its own zero contour."""
+"""Replaces a level-set function by the signed distance to its own zero contour.
+
+Each node gets its distance to the contour, and then the least change that brings the zero contour
+back onto the old one. A distance has a ridge along the middle of a filament, so its slope cannot be
+1 where a filament is about a cell wide. Thinner filaments are thickened.
+"""
 
 import numpy as np
 import scipy.sparse

@@ -27,6 +27,7 @@ class Transport:
 
     The penalty's usual weight, the normal speed, has a kink in time wherever the flow turns. Its
     square over the greatest speed has none, so the series steps right through a reversal.
+    Inflow values are imposed weakly, so they act only where and while the velocity enters.
 
     Attributes:
         form: The residual.

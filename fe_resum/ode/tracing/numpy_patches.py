@@ -2,6 +2,8 @@
 
 They are replaced for the length of one traced call. On plain arrays, and in other threads, the
 replacements do what the originals do.
+
+A name that was bound earlier, as by `from numpy import zeros`, is not reached.
 """
 
 import sys

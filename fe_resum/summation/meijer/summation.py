@@ -1,4 +1,8 @@
-"""Meijer-G summation, of each entry or of orthogonalised terms (Tayeh 2022, section 1.4)."""
+"""Meijer-G summation, of each entry or of orthogonalised terms (Tayeh 2022, section 1.4).
+
+mpmath takes from 0.01 s to seconds for one value. So a step calls it only for fits of degree 0 or 1
+to single entries, and never past a singularity.
+"""
 
 from dataclasses import dataclass, replace
 from functools import partial

@@ -20,7 +20,10 @@ class ChorinProjection(Projection):
 
     In finite elements that split leaves some divergence, which would pile up. The Poisson solve
     therefore also removes `feedback` times the velocity's own divergence, and that divergence's
-    time integral, without which no steady state would be exact.
+    time integral, without which no steady state would be exact. With `a` for the feedback and `d`
+    for the divergence, that is `a d + MEMORY_GAIN a^2 integral(d dt)`. The integral also carries
+    the viscous stress at open boundaries. A given pressure is interpolated there, which costs the
+    velocity one order if it varies along the boundary.
 
     Attributes:
         open_pressure: The pressure on open boundaries.

@@ -1,4 +1,9 @@
-"""Warns when the split has left the exact projection by a large part of the flow's speed."""
+"""Warns when the split has left the exact projection by a large part of the flow's speed.
+
+`rtol` does not bound that error. It is large when the pressure changes faster than the feedback, as
+in slow flows of a nearly inviscid fluid. At the worst node, the true error is up to three times the
+estimate.
+"""
 
 import numpy as np
 
