@@ -1,7 +1,7 @@
 """Time stepping for FEniCSx by resummed Taylor series."""
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from fe_resum import launch
 from fe_resum.errors import (
@@ -112,7 +112,7 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     if name == "wavelets":
         return import_module("fe_resum.wavelets")
     if name not in _HOMES:

@@ -1,12 +1,14 @@
-"""Makes the ranks agree: on a flag, a size or a failure.
+"""Makes the ranks agree: on a flag, a size, a failure or a warning.
 
 A decision that leads to a collective call must rest on values that all ranks have alike, and code
 that can fail on one rank alone runs inside `raised_together`.
 """
 
+import os
 import pickle
 import sys
 import time
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from types import TracebackType
@@ -21,6 +23,7 @@ if TYPE_CHECKING:
 
 
 _PATIENCE = 10.0  # seconds for the other ranks to fail too
+_PACKAGE = os.path.dirname(__file__) + os.sep
 
 
 def on_any_rank(comm: "MPI.Comm", flag: bool | np.bool_) -> bool:
@@ -53,6 +56,23 @@ def raised_together(comm: "MPI.Comm") -> Iterator[None]:
     rank, copy = next((rank, copy) for rank, copy in enumerate(copies) if copy is not None)
     copy.add_note(f"Raised on rank {rank}.")
     raise copy
+
+
+def warn_at_users_line(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warns on this rank, and names the nearest caller outside the package."""
+    warnings.warn(message, category, stacklevel=2, skip_file_prefixes=(_PACKAGE,))
+
+
+def warn_together(
+    comm: "MPI.Comm | None", message: str, category: type[Warning] = UserWarning
+) -> None:
+    """Warns on rank 0. If the user's filter makes that an error, all ranks raise it. Collective."""
+    if comm is None:
+        warn_at_users_line(message, category)
+        return
+    with raised_together(comm):
+        if comm.rank == 0:
+            warn_at_users_line(message, category)
 
 
 class LoneFailureGuard:

@@ -6,11 +6,9 @@ more in an array.
 """
 
 import math
-import warnings
 from collections.abc import Iterable
 from functools import cached_property
 from itertools import pairwise
-from pathlib import Path
 
 import numpy as np
 import ufl
@@ -22,7 +20,7 @@ from fe_resum.data.values import Datum, values_of
 from fe_resum.data.windows import TERMS, Fitter, Window
 from fe_resum.jets.time_functions import just_after
 from fe_resum.numerics.rounding import time_resolution
-from fe_resum.parallel import raised_together
+from fe_resum.parallel import raised_together, warn_at_users_line
 
 # `update` is called at least this often in a run, as a hand-written loop would call it.
 CHECKS = 256
@@ -156,12 +154,10 @@ class UpdatedData:
         if self._misses(time) and not self._has_warned:
             self._has_warned = True
             with raised_together(self._calls.comm):  # Warnings may have been turned into errors.
-                warnings.warn(
+                warn_at_users_line(
                     f"update gives data at t = {time:.9g} that its other calls did not show, so "
                     "a short pulse has been stepped over. Give max_step below the pulse's length, "
-                    "or write it with ufl.conditional or fe_resum.table.",
-                    skip_file_prefixes=(str(Path(__file__).parents[1]),),
-                    stacklevel=2,
+                    "or write it with ufl.conditional or fe_resum.table."
                 )
 
     def _misses(self, time: float) -> bool:

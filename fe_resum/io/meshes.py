@@ -3,7 +3,6 @@
 import math
 import os
 import unicodedata
-import warnings
 import zlib
 from dataclasses import dataclass, field
 from numbers import Integral
@@ -26,7 +25,7 @@ from fe_resum.io.mesh_files.arrays import SHAPES, degree_of
 from fe_resum.io.mesh_files.formats import read_elements
 from fe_resum.io.mesh_files.preparation import Layout, prepare
 from fe_resum.io.mesh_files.text import ending_of
-from fe_resum.parallel import raised_together
+from fe_resum.parallel import warn_together
 
 _DAMAGE = (OSError, EOFError, zlib.error, ValueError, LookupError, OverflowError)
 _MOST_LISTED = 5  # overlaps in one warning
@@ -163,14 +162,6 @@ def grouped_facets(mesh: meshing.Mesh) -> np.ndarray | None:
     return _GROUPED.get(mesh)
 
 
-def warn_once(comm: MPI.Comm, message: str) -> None:
-    """Warns on rank 0, at the user's line. Collective."""
-    with raised_together(comm):  # The user may have turned warnings into errors.
-        if comm.rank == 0:
-            package = str(Path(__file__).parents[1]) + os.sep
-            warnings.warn(message, skip_file_prefixes=(package,), stacklevel=2)
-
-
 def _members(groups: dict[str, np.ndarray], wanted: tuple[str | int, ...], kind: str) -> np.ndarray:
     def plain(name: str) -> str:
         return unicodedata.normalize("NFKC", name).strip().casefold()
@@ -214,7 +205,7 @@ def _distribute(
     facet_members: np.ndarray,
 ) -> MeshData:
     for message in layout.warnings:
-        warn_once(comm, message)
+        warn_together(comm, message)
     dimension = SHAPES[layout.shape].dimension
     element = basix.ufl.element(
         "Lagrange",
@@ -266,7 +257,7 @@ def _tags(
     titles = {tag: name for name, tag in reversed(names.items())}
     if shared := [[titles.get(tag, tag) for tag in sorted(g)] for g in groups if len(g) > 1]:
         more = " and more" if len(shared) > _MOST_LISTED else ""
-        warn_once(
+        warn_together(
             mesh.comm,
             f"Groups {shared[:_MOST_LISTED]}{more} overlap; {kind}_tags holds the highest number "
             f"of each, which is the last. {kind}s(group) gives a group whole.",

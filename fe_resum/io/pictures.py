@@ -2,7 +2,6 @@
 
 import itertools
 import os
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -13,6 +12,7 @@ from fe_resum.io.drawing import draw
 from fe_resum.io.first_rank import on_first_rank
 from fe_resum.io.nodal import GivenFields, NodalField, check_same_ranks, named_fields
 from fe_resum.io.whole_files import whole_file, write_whole, writing_to
+from fe_resum.parallel import warn_at_users_line
 
 _DEGREE = 2  # A picture shows no more, and rank 0 holds all of it.
 
@@ -99,4 +99,4 @@ def _save(picture: Picture, path: Path, overwrite: bool) -> None:
                 write_whole(kept, earlier)
     if kept:
         message = f"The earlier {path} is now {kept}. Give overwrite=True to replace it instead."
-        warnings.warn(message, skip_file_prefixes=(str(Path(__file__).parent),), stacklevel=2)
+        warn_at_users_line(message)

@@ -4,11 +4,9 @@ A short step over which the functionals are gentle arcs gets 5 Chebyshev points.
 or 25, and is halved until every swing shows. A pulse that leaves no trace at any probe is not seen.
 """
 
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cache
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +15,7 @@ from scipy.optimize import minimize_scalar
 
 from fe_resum.numerics.chebyshev import ChebyshevGrid
 from fe_resum.numerics.rounding import SOLVE, time_resolution
+from fe_resum.parallel import warn_at_users_line
 
 # Gives the functionals at a time, as a flat array that is the same on every rank.
 type Measure = Callable[[float], np.ndarray]
@@ -197,10 +196,8 @@ def _noise(probe: Measure, start: float, length: float, blur: float) -> np.ndarr
 
 
 def _warn_unresolved(start: float, end: float) -> None:
-    warnings.warn(
+    warn_at_users_line(
         f"A functional varies too fast to follow from t = {start:.9g} to {end:.9g}, so crossings "
         "or peaks may be missed there. Give the stepper a smaller max_step, or smooth the "
-        "functional.",
-        skip_file_prefixes=(str(Path(__file__).parents[1]),),
-        stacklevel=2,
+        "functional."
     )

@@ -9,7 +9,6 @@ import math
 import os
 import re
 import sys
-import warnings
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing, nullcontext
@@ -32,7 +31,7 @@ from fe_resum.io.paraview import Series
 from fe_resum.io.run_folders import CHECKPOINT, is_run, latest_checkpoint, new_run
 from fe_resum.numerics.rounding import time_resolution
 from fe_resum.observers.schedule import Trigger
-from fe_resum.parallel import raised_together
+from fe_resum.parallel import raised_together, warn_together
 from fe_resum.steppers.arguments import reached, rising_times
 from fe_resum.steppers.changed_data import ChangedData
 from fe_resum.steppers.driver import Driver, StepCallback
@@ -240,15 +239,17 @@ class Output:
         """Loads the checkpoint, and returns whether the call to `end` is the one that saved it."""
         notes = self._stepper._load(path)
         if not reached(end, self._now):
-            self._warn(
+            warn_together(
+                self._comm,
                 f"{path} is already at t = {self._now:g}, so the times up to {end:g} are skipped. "
-                "u and t hold the checkpoint's state."
+                "u and t hold the checkpoint's state.",
             )
             return False
         if lost := changed.restore(path.parent, notes):
-            self._warn(
+            warn_together(
+                self._comm,
                 f"The earlier run changed {', '.join(lost)}, which {path} does not hold. Unless "
-                "you set the same values again, this run differs from an unbroken one."
+                "you set the same values again, this run differs from an unbroken one.",
             )
         # Frames after the checkpoint are left behind, and computed again.
         until = notes.get("last_frame", self._now - time_resolution(self._now))
@@ -284,12 +285,6 @@ class Output:
                 print(message, "A restart goes on from there.", file=sys.stderr, flush=True)
         self._stop.number = 0
         raise SystemExit(128 + number)
-
-    def _warn(self, message: str) -> None:
-        with raised_together(self._comm):  # The user may have turned warnings into errors.
-            if self._comm.rank == 0:
-                package = str(Path(__file__).parents[1])
-                warnings.warn(message, skip_file_prefixes=(package,), stacklevel=2)
 
 
 def _check_options(folder: object, restart: object, interval: object) -> None:

@@ -1,14 +1,12 @@
 """Notices when a time that was moved from outside makes a stepper skip its work."""
 
-import warnings
-from pathlib import Path
 from weakref import WeakKeyDictionary
 
 from mpi4py import MPI
 
 from dolfinx import fem
 
-from fe_resum.parallel import raised_together
+from fe_resum.parallel import raised_together, warn_at_users_line
 from fe_resum.steppers.arguments import reached
 
 _SAME_TIME = 1e-12  # relative; a user's own sum of thousands of steps rounds by about this
@@ -73,6 +71,5 @@ class Timekeeper:
     def _warn(self, message: str) -> None:
         if not self._has_warned:
             with raised_together(self._comm):  # The user may have turned warnings into errors.
-                package = str(Path(__file__).parents[1])
-                warnings.warn(message, skip_file_prefixes=(package,), stacklevel=2)
+                warn_at_users_line(message)
             self._has_warned = True

@@ -18,8 +18,8 @@ from fe_resum.assembly.dofs.conditions import SortedConditions
 from fe_resum.errors import OptionError
 from fe_resum.forms.expressions import Given
 from fe_resum.io.mesh_files.coordinates import place_of
-from fe_resum.io.meshes import grouped_facets, warn_once
-from fe_resum.parallel import on_any_rank, raised_together
+from fe_resum.io.meshes import grouped_facets
+from fe_resum.parallel import on_any_rank, raised_together, warn_together
 
 type OpenBoundary = tuple[np.ndarray, Expr]
 
@@ -124,7 +124,7 @@ def warn_of_forgotten_walls(
         pieces = _pieces(corners)
         places = [place_of(piece) for piece in pieces[:_MOST_PLACES]]
         places += ["and more"] * (len(pieces) > _MOST_PLACES)
-        warn_once(
+        warn_together(
             mesh.comm,
             f"{len(corners)} boundary facets {reason}, so fluid flows through them at pressure 0 "
             f"({'; '.join(places)}). If they are a wall, add them to the walls' group or "

@@ -1,7 +1,7 @@
 """Fixed linear maps inside traced code: they act on each term of the series alone."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,7 +21,7 @@ _LARGE = 1e6  # shows a clipping that values near 1 would not reach
 _MIX = (0.7, 1.3)  # unequal and not 1, so that no symmetry of a nonlinear function hides it
 
 
-def linear(function: LinearMap) -> Callable[[ArrayLike], Any]:
+def linear(function: LinearMap) -> Callable[[ArrayLike], np.ndarray]:
     """Marks a function as linear, so that the right-hand side of `SeriesSolver` can use it.
 
     The solver does not record the function's operations, but calls it on each term of the series.
@@ -41,11 +41,14 @@ def linear(function: LinearMap) -> Callable[[ArrayLike], Any]:
     if not callable(function):
         raise OptionError(f"linear takes a function of one array, not {type(function).__name__}.")
 
-    def marked(array: Any) -> ArrayLike:
+    def marked(array: ArrayLike) -> ArrayLike:
         found = first_traced(array)
-        return function(array) if found is None else apply_linear(function, found.lift(array))
+        if found is None:
+            return function(cast(np.ndarray, array))
+        return apply_linear(function, found.lift(array))
 
-    return marked
+    # To the user's code, a traced array is an array.
+    return cast(Callable[[ArrayLike], np.ndarray], marked)
 
 
 def apply_linear(function: LinearMap, array: Traced) -> Traced:

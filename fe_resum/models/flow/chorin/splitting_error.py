@@ -8,9 +8,9 @@ estimate.
 import numpy as np
 
 from fe_resum.control.method import Segment
-from fe_resum.control.progress import warn_on_first_rank
 from fe_resum.models.flow.chorin.projection import MEMORY_GAIN, ChorinProjection
 from fe_resum.numerics.norm import Norm
+from fe_resum.parallel import warn_together
 
 # Of the greatest speed. One pass finds about half of the error; resolved flows show up to 0.025.
 _LARGE = 0.04
@@ -58,4 +58,4 @@ class SplittingErrorMonitor:
                 "than the split can follow on this mesh. Leave out projection and feedback to get "
                 "the exact projection."
             )
-            warn_on_first_rank(message, UserWarning, self._norm)
+            warn_together(self._norm.comm, message)
