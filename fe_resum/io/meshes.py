@@ -114,7 +114,7 @@ def read_mesh(
         path: The file. Rank 0 reads all of it, so the whole mesh must fit in that rank's memory.
         comm: The ranks that share the mesh.
         refine: How many times every edge is halved, 0 or more. With a `.geo` file, the new nodes
-            lie on the true boundary. A curved `.msh` mesh cannot be refined.
+            lie on the true boundary. A curved mesh from a `.msh` file cannot be refined.
         size_factor: A positive factor on the element sizes. It needs a `.geo` file.
         geometric_dimension: How many coordinates to keep, from 1 to 3. Constant coordinates are
             dropped, so with 2 a mesh in the x-z plane gets the coordinates (x, z). By default

@@ -1,7 +1,6 @@
 """A field's frames as VTK files, with an index that is valid at every moment.
 
-A frame's pieces are written first, and then the index. DOLFINx's `VTKFile` is not used, because it
-writes the index only when it is closed, and does not report a full disk.
+DOLFINx's `VTKFile` writes its index only when it is closed, and does not report a full disk.
 """
 
 import base64

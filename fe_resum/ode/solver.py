@@ -61,7 +61,8 @@ class SeriesSolver(OdeSolver):
     | functions | exponentials, logarithms, `arctan2`, and SciPy's `erf`, `erfc` and `expit` |
     | trigonometry | circular and hyperbolic functions, and their inverses |
     | indexing | unpacking, slices, fixed indices and masks, assignment |
-    | new arrays | lists, `array`, `asarray`, `r_`, `zeros`, `empty`, `ones`, `full`, `zeros_like` |
+    | new arrays | lists, `array`, `asarray`, `r_` |
+    | arrays to fill | `zeros`, `empty`, `ones`, `full`, `zeros_like`, `empty_like` |
     | shapes | `reshape`, `transpose`, `concatenate`, `block`, the stack and split functions |
     | rearranging | `roll`, `flip`, `pad`, `tile`, `repeat`, `diag` and similar functions |
     | sums | `sum`, `mean`, `prod`, `cumsum`, `bincount`, `add.at`, `linalg.norm` |

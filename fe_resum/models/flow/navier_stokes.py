@@ -71,7 +71,8 @@ class NavierStokes(Driver):
             `"chorin"` splits each term into two mass solves and a Poisson solve, which is faster
             on large meshes. `rtol` does not bound the error of this splitting, but you get a
             warning if its estimate passes 4% of the greatest speed. With `"chorin"`, the pressure
-            of an open boundary must not depend on `u` or on the normal.
+            of an open boundary must not depend on `u` or on the normal. Implicit steps are exact
+            with either projection.
         feedback: The rate, in 1 / time, at which `"chorin"` damps the divergence that it leaves.
             By default it follows the fastest rate of the flow. 0 gives the published scheme, in
             which the divergence builds up. Giving it selects `"chorin"` and `method="series"`.
