@@ -1,4 +1,7 @@
-"""A field's frames as VTK files, with an index that is valid at every moment."""
+"""A field's frames as VTK files, with an index that is valid at every moment.
+
+DOLFINx's `VTKFile` writes its index only when it is closed, and does not report a full disk.
+"""
 
 import base64
 import os

@@ -18,8 +18,8 @@ from fe_resum.assembly.dofs.conditions import SortedConditions
 from fe_resum.errors import OptionError
 from fe_resum.forms.expressions import Given
 from fe_resum.io.mesh_files.coordinates import place_of
-from fe_resum.io.meshes import grouped_facets, warn_once
-from fe_resum.parallel import on_any_rank, raised_together
+from fe_resum.io.meshes import grouped_facets
+from fe_resum.parallel import on_any_rank, raised_together, warn_together
 
 type OpenBoundary = tuple[np.ndarray, Expr]
 
@@ -104,7 +104,8 @@ def warn_of_forgotten_walls(
     """Warns of facets that are open only because nothing was said of them. Collective.
 
     Saying nothing is also the way to get an outflow. So this warns only of facets that the mesh's
-    file leaves out of every group, and of those that the given pressures need no outflow at.
+    file leaves out of every group, and of those that the given pressures need no outflow at. One
+    flat side that remains beside a single driving pressure is taken as the outlet.
     """
     mesh = conditions.numbering.spaces[0].mesh
     facets = np.setdiff1d(permeable, np.concatenate([permeable[:0], *(f for f, _ in boundaries)]))
@@ -123,7 +124,7 @@ def warn_of_forgotten_walls(
         pieces = _pieces(corners)
         places = [place_of(piece) for piece in pieces[:_MOST_PLACES]]
         places += ["and more"] * (len(pieces) > _MOST_PLACES)
-        warn_once(
+        warn_together(
             mesh.comm,
             f"{len(corners)} boundary facets {reason}, so fluid flows through them at pressure 0 "
             f"({'; '.join(places)}). If they are a wall, add them to the walls' group or "

@@ -1,7 +1,7 @@
 """Fixed linear maps inside traced code: they act on each term of the series alone."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,26 +21,34 @@ _LARGE = 1e6  # shows a clipping that values near 1 would not reach
 _MIX = (0.7, 1.3)  # unequal and not 1, so that no symmetry of a nonlinear function hides it
 
 
-def linear(function: LinearMap) -> Callable[[ArrayLike], Any]:
-    """Marks a fixed linear function of one array, for use in `SeriesSolver`'s right-hand side.
+def linear(function: LinearMap) -> Callable[[ArrayLike], np.ndarray]:
+    """Marks a function as linear, so that the right-hand side of `SeriesSolver` can use it.
 
-    The function is not traced. It is called on each term of the series, so it can be any code: a
-    factorised solve, a fast transform. On a plain array the result is an ordinary call.
+    The solver does not record the function's operations, but calls it on each term of the series.
+    So it can be any code, such as a factorised solve or an FFT. The solver first tests it, and
+    raises `UnsupportedFormError` if it is not linear.
 
     Args:
-        function: Takes a real array and returns a real array, of any shapes.
+        function: A linear function that does not change in time. It takes one real array and
+            returns one, and their shapes may differ.
+
+    Returns:
+        The function to call in the right-hand side. On a plain array it only calls `function`.
 
     Raises:
-        UnsupportedFormError: When traced, if the function turns out not to be linear.
+        OptionError: `function` cannot be called.
     """
     if not callable(function):
         raise OptionError(f"linear takes a function of one array, not {type(function).__name__}.")
 
-    def marked(array: Any) -> ArrayLike:
+    def marked(array: ArrayLike) -> ArrayLike:
         found = first_traced(array)
-        return function(array) if found is None else apply_linear(function, found.lift(array))
+        if found is None:
+            return function(cast(np.ndarray, array))
+        return apply_linear(function, found.lift(array))
 
-    return marked
+    # To the user's code, a traced array is an array.
+    return cast(Callable[[ArrayLike], np.ndarray], marked)
 
 
 def apply_linear(function: LinearMap, array: Traced) -> Traced:
