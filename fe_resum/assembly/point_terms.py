@@ -95,7 +95,7 @@ class PointwiseTerms:
 
     @property
     def has_kernels(self) -> bool:
-        """Whether there is more than those."""
+        """Whether any term is not one of the `loads`."""
         return bool(self.kernels)
 
     def work(self, k: float) -> float:

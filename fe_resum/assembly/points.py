@@ -142,7 +142,7 @@ class Points:
             yield blocks, [np.broadcast_to(value, shape) for value in values]
 
     def is_flat(self, node: Node) -> bool:
-        """Whether an input, or a node like those above, is alike at all points of an entity."""
+        """Whether an input or a fixed node has one value at all points of an entity."""
         if "unknown" in node.kinds:
             leaf = node.payload
             return _is_flat(self.table(basis_of(leaf.terminal.ufl_element(), leaf.component), leaf))

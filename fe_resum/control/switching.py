@@ -6,7 +6,7 @@ from fe_resum.control.expansion import Expansion, Point
 from fe_resum.control.step_check import ResidualCheck
 from fe_resum.control.system import System
 from fe_resum.numerics.chebyshev import FINE, PROBES, interpolated, root
-from fe_resum.numerics.rounding import collapsed_step
+from fe_resum.numerics.rounding import FRACTION_DIGITS, collapsed_step
 
 # Errors at switches all have one sign, and a moving front makes one in every step.
 _SWITCH_SHARE = 0.05
@@ -16,8 +16,6 @@ _ENOUGH = 1 / 3
 _CHUNK = 4096
 # Among more changes than this, one narrow window weighs little.
 _FEW_CHANGES = 8
-# Fractions of a step that agree to so many digits are one change.
-_SAME_DIGITS = 11
 
 
 class SwitchWalk:
@@ -75,12 +73,12 @@ class SwitchWalk:
         # Entries that are alike but for rounding need only one search.
         with np.errstate(all="ignore"):
             guesses = cells + 1 / (1 - values[cells + 1, entries] / values[cells, entries])
-        chosen = np.unique(guesses.round(_SAME_DIGITS), return_index=True)[1][:_FEW_CHANGES]
+        chosen = np.unique(guesses.round(FRACTION_DIGITS), return_index=True)[1][:_FEW_CHANGES]
         roots = np.full(_FEW_CHANGES, np.inf)
         roots[: len(chosen)] = [
             root(values[:, entries[i]], PROBES[cells[i]], PROBES[cells[i] + 1]) for i in chosen
         ]
-        roots = np.unique(self._expansion.tolerance.norm.gathered(roots).round(_SAME_DIGITS))
+        roots = np.unique(self._expansion.tolerance.norm.gathered(roots).round(FRACTION_DIGITS))
         roots = roots[roots < np.inf][:_FEW_CHANGES]
         return np.append(roots, (roots[:-1] + roots[1:]) / 2)
 

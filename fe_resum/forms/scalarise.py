@@ -17,7 +17,7 @@ from fe_resum.forms.unknowns import Unknowns
 from fe_resum.jets import functions
 from fe_resum.jets.graph import ELEMENTARY, Graph, Node
 
-REFERENCE_GEOMETRY = (
+_REFERENCE_GEOMETRY = (
     uc.QuadratureWeight,
     uc.ReferenceCellVolume,
     uc.ReferenceFacetVolume,
@@ -115,7 +115,9 @@ class Scalariser:
         flat = int(np.ravel_multi_index(component, shape)) if component else 0
         if isinstance(expression, uc.Constant):
             return self.graph.input(Leaf(expression, flat), "constant", varies=False)
-        if not isinstance(expression, (uc.FormArgument, uc.SpatialCoordinate, *REFERENCE_GEOMETRY)):
+        if not isinstance(
+            expression, (uc.FormArgument, uc.SpatialCoordinate, *_REFERENCE_GEOMETRY)
+        ):
             raise _without_rule(expression)
         unknown = self.unknowns.is_stand_in(expression)
         kind = "unknown" if unknown else "test" if isinstance(expression, uc.Argument) else "field"

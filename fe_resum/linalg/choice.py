@@ -9,6 +9,7 @@ from petsc4py import PETSc
 
 from fe_resum.linalg import guesses
 from fe_resum.linalg.candidates import Candidate, Direct, Gathered, Iterative, Petsc
+from fe_resum.linalg.ldu.ordering import USUAL_PATIENCE
 from fe_resum.linalg.petsc_solver import PetscOptions
 from fe_resum.linalg.structure import Structure, Traits
 from fe_resum.linalg.work import Work
@@ -19,13 +20,14 @@ Kind = Literal["mass", "laplace", "general"]
 REVIEW_GROWTH = 1.25
 # Below this many unknowns every method is quick, and ours comes first without any estimate.
 _SMALLEST_RANKED = 5_000
+# Up to this many, each rank has MUMPS factorise the whole matrix, and SuperLU_DIST is not used.
 _LARGEST_REDUNDANT = 40_000
 # A larger matrix that a package has failed on is called singular: it may not fit on one rank.
 _LARGEST_SECOND_OPINION = 200_000
 # The estimates are rough, and an iteration may fail. So it must promise to win by this factor.
 _ITERATION_HANDICAP = 1.3
-# Half of a multiplier's neighbours nearly always give it a pivot, and with less fill than all.
-_PATIENCES = (0.5, 1.0)
+# A multiplier that gets no pivot with the usual patience waits for all of its neighbours.
+_PATIENCES = (USUAL_PATIENCE, 1.0)
 _TIGHT: PetscOptions = {"ksp_rtol": 1e-13, "ksp_atol": 1e-300}
 # An iteration that needs more is better replaced by the next method.
 _GRADIENTS: PetscOptions = {**_TIGHT, "ksp_type": "cg", "ksp_max_it": 1000}
@@ -54,7 +56,7 @@ class Choice:
         prefix: Of PETSc's options.
         dimension: Of the mesh.
         accuracy: What most solves ask for.
-        may_factorise: If not, there are only our own iterations.
+        may_factorise: If not, only iterations are ranked, and no method of the user's.
 
     Attributes:
         is_given: Whether the user has named the method.

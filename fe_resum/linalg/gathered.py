@@ -7,7 +7,7 @@ from scipy.sparse.linalg import SuperLU, splu
 
 from fe_resum.errors import Error
 from fe_resum.linalg import work as costs
-from fe_resum.linalg.ldu.ordering import elimination_order, with_multipliers_delayed
+from fe_resum.linalg.ldu.ordering import USUAL_PATIENCE, elimination_order, with_multipliers_delayed
 from fe_resum.linalg.structure import Structure
 from fe_resum.parallel import on_any_rank, raised_together
 
@@ -16,8 +16,6 @@ _ON_THE_DIAGONAL = {
     "diag_pivot_thresh": 0.0,
     "options": {"SymmetricMode": True},
 }
-# A multiplier that waits for half of its neighbours nearly always gets a pivot.
-_PATIENCE = 0.5
 # Each round halves the logarithm of an imbalance, so these level any that doubles can hold.
 _SCALING_ROUNDS = 10
 
@@ -88,7 +86,7 @@ def _diagonal_order(matrix: scipy.sparse.csr_array) -> np.ndarray:
     pattern = (matrix != 0).astype(float)
     pattern = pattern + pattern.T
     order, multipliers = elimination_order(pattern), matrix.diagonal() == 0
-    return with_multipliers_delayed(order, pattern, multipliers, _PATIENCE)
+    return with_multipliers_delayed(order, pattern, multipliers, USUAL_PATIENCE)
 
 
 def _factorised(matrix: scipy.sparse.csr_array, pivots: bool) -> _ScaledFactor | None:

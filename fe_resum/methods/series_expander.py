@@ -16,7 +16,7 @@ from fe_resum.numerics.statistics import Statistics
 from fe_resum.summation.protocol import Summation
 
 # The errors of many steps add up, so each aims below the tolerance.
-STEP_SHARE = 0.25
+_STEP_SHARE = 0.25
 # Terms stay within these bounds, the second relative to the state, so that squares are numbers.
 _LARGEST_TERM, _LARGEST_GROWTH = 1e120, 1e60
 # The factor by which the unit is changed at most to get there, and how often that is tried.
@@ -74,7 +74,7 @@ class SeriesExpander:
             return Expansion(point.time, unit, steady, tolerance, terms, point.time + span)
 
         started = perf_counter()
-        total = self._summation(terms, tolerance.scaled(STEP_SHARE))
+        total = self._summation(terms, tolerance.scaled(_STEP_SHARE))
         limit = max(span / unit, _LOOK_AHEAD)
         if self._options.fixed_step is not None:
             reach = span / unit

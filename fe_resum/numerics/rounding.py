@@ -10,6 +10,8 @@ FEW_OPERATIONS = 1e-15
 LONG_SUM = 1e-14
 # What a solve with a well-conditioned matrix leaves, or many steps that each round.
 SOLVE = 1e-13
+# Fractions of a step that agree to so many digits are the same but for rounding.
+FRACTION_DIGITS = 11
 
 # A difference of times, or a sum of steps, is known to this many spacings of the time.
 _TIME_SPACINGS = 4

@@ -4,6 +4,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from fe_resum.assembly.residual import Jacobians
 from fe_resum.numerics.rounding import LONG_SUM
 from fe_resum.parallel import greatest
 
@@ -18,16 +19,19 @@ class CapacityGain:
     comes out larger by that ratio, and the tolerance must be smaller by it.
 
     Args:
-        constant: The diagonal of the mass term's constant part; zero where it has none.
+        jacobians: The mass term's constant part, where it has one, is the first least mass.
         comm: The ranks.
     """
 
-    def __init__(self, constant: np.ndarray, comm: MPI.Comm) -> None:
-        self._least, self._comm = np.where(constant != 0, np.abs(constant), np.inf), comm
-        self._gain = 1.0
+    def __init__(self, jacobians: Jacobians, comm: MPI.Comm) -> None:
+        self._jacobians, self._comm, self._gain = jacobians, comm, 1.0
+        self._least: np.ndarray | None = None
 
     def observe(self, diagonal: np.ndarray) -> None:
         """Takes the diagonal of the present mass matrix. Collective."""
+        if self._least is None:
+            constant = self._jacobians.constant_diagonal(1)
+            self._least = np.where(constant != 0, np.abs(constant), np.inf)
         present = np.isfinite(diagonal) & (diagonal != 0)
         np.minimum(self._least, np.abs(diagonal), out=self._least, where=present)
         self._gain = max(
@@ -35,5 +39,5 @@ class CapacityGain:
         )
 
     def share(self, rtol: float) -> float:
-        """The fraction of the tolerance that is left."""
+        """The fraction of the tolerance that is left; all of it before the first `observe`."""
         return min(max(1 / self._gain, _ABOVE_ROUNDING * LONG_SUM / (rtol or 1.0)), 1.0)

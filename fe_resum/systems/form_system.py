@@ -1,6 +1,7 @@
 """A UFL form as a system for the time loop."""
 
 from collections.abc import Callable
+from functools import cached_property
 from time import perf_counter
 
 import numpy as np
@@ -29,6 +30,7 @@ from fe_resum.linalg.null_space import FreeConstant
 from fe_resum.linalg.solver import UnsolvableMatrix
 from fe_resum.numerics.norm import Norm, Tolerance
 from fe_resum.parallel import on_any_rank
+from fe_resum.systems.capacity import CapacityGain
 from fe_resum.systems.mass_check import check_plainly
 from fe_resum.systems.mass_solver import FormInverse, Inverse
 from fe_resum.systems.noise import Shake
@@ -50,7 +52,7 @@ class FormSystem(System):
         stand_ins: The layout's.
         meshes: Those that the form or its unknown lies on.
         is_nonlinear: Whether more than constant matrices act on the unknown.
-        kernels: All that evaluate something at points.
+        kernels: All that evaluate something at points. A subclass adds its own before any use.
         has_noise, above_noise, expect: Those of its `FormTolerance`.
         followers: Are told of each change by the user.
         revision: Rises whenever the problem changes, by the user's hand or at a switch.
@@ -99,8 +101,16 @@ class FormSystem(System):
             Equations(structure, layout, lag, self._known_columns(lag), self.jacobians, clock)
             for lag in sorted(set(structure.lags.values()))
         ]
+        self._capacity = CapacityGain(self.jacobians, layout.comm)
         self.inverse: Inverse = FormInverse(
-            structure, layout, self.groups, self.jacobians, boundary, clock, settings
+            structure,
+            layout,
+            self.groups,
+            self.jacobians,
+            boundary,
+            clock,
+            settings,
+            self._capacity,
         )
         self.norm = self._norm()
         self._tolerance = tolerance = FormTolerance(layout, self.norm, options, self._response)
@@ -118,13 +128,18 @@ class FormSystem(System):
         self.data = [d for d in (*in_order(data_of(factors)), *boundary.data) if d not in own]
         self.kernels = [*boundary.kernels, *(k for g in self.groups for k in g.pointwise.kernels)]
 
-    @property
+    @cached_property
     def has_switches(self) -> bool:  # type: ignore[override]
         return any(kernel.has_switches for kernel in self.kernels)
 
     @property
     def features(self) -> list[Feature]:  # type: ignore[override]
-        return [*self.clock.features, *(f for kernel in self.kernels for f in kernel.features)]
+        # The clock may gain some when the implicit equations are made.
+        return self.clock.features + self._features_at_points
+
+    @cached_property
+    def _features_at_points(self) -> list[Feature]:
+        return [feature for kernel in self.kernels for feature in kernel.features]
 
     @property
     def free_constants(self) -> list[FreeConstant]:
@@ -185,8 +200,7 @@ class FormSystem(System):
         return self._tolerance(state)
 
     def error_share(self, rtol: float) -> float:
-        capacity = self.inverse.capacity if isinstance(self.inverse, FormInverse) else None
-        return 1.0 if capacity is None else capacity.share(rtol)
+        return self._capacity.share(rtol)
 
     def enter(self, time: float, state: np.ndarray) -> bool:
         if changed := self.unknowns.data.enter(time):
@@ -218,7 +232,7 @@ class FormSystem(System):
         return np.concatenate([v for kernel in self.kernels for v in kernel.switch_values()])
 
     def feature_values(self, time: float, solution: Solution) -> list[np.ndarray]:
-        if any(kernel.features for kernel in self.kernels):
+        if self._features_at_points:
             self._run_first_terms(time, solution(time))
         else:
             self._evaluated = None

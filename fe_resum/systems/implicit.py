@@ -6,6 +6,7 @@ from time import perf_counter
 import numpy as np
 
 from fe_resum.assembly.changes import Changes
+from fe_resum.assembly.form_matrix import Rows
 from fe_resum.assembly.point_terms import PointIntegral, PointwiseTerms
 from fe_resum.assembly.quadrature import quadrature_points
 from fe_resum.assembly.residual import Equations
@@ -19,7 +20,7 @@ from fe_resum.parallel import greatest, on_any_rank
 from fe_resum.systems.capacity import CapacityGain
 from fe_resum.systems.consistent import ConsistentStates
 from fe_resum.systems.form_system import FormSystem
-from fe_resum.systems.linearisation import CONSERVED, Linearisation, Rows
+from fe_resum.systems.linearisation import CONSERVED, Linearisation
 from fe_resum.systems.newton_matrix import NewtonMatrix
 
 _LIMITED_DOMAINS = {"log", "power", "asin", "acos"}
@@ -70,9 +71,10 @@ class FormEquations:
         self._linearised = Linearisation(
             self._constant_rows, varying, self._embedded, self._new_matrix
         )
+        # Not the series' own: a quantity that is differenced itself needs no tighter tolerance.
         self._capacity = None
         if 1 in varying and self._top == 1:
-            self._capacity = CapacityGain(system.jacobians.constant_diagonal(1), layout.comm)
+            self._capacity = CapacityGain(system.jacobians, layout.comm)
         nodes = ancestry(factor for piece in structure.rest for factor in piece.factors.values())
         self.has_limited_domain = any(
             node.operation in _LIMITED_DOMAINS and "unknown" in node.kinds for node in nodes

@@ -3,9 +3,8 @@
 from collections.abc import Callable, Iterable
 
 import numpy as np
-import scipy.sparse
 
-from fe_resum.assembly.form_matrix import FormMatrix
+from fe_resum.assembly.form_matrix import FormMatrix, Rows
 from fe_resum.parallel import greatest, on_any_rank
 from fe_resum.systems.newton_matrix import NewtonMatrix
 from fe_resum.systems.pencil import Derivatives, FormPencil
@@ -14,8 +13,6 @@ from fe_resum.systems.pencil import Derivatives, FormPencil
 CONSERVED = -1
 # Estimated nanoseconds for assembling a form: fixed, and for each entry of its matrix.
 _ASSEMBLY_OVERHEAD, _ENTRY_WORK = 3e5, 60.0
-
-type Rows = scipy.sparse.csr_array
 
 
 class Linearisation:

@@ -58,8 +58,7 @@ class Inverse(Protocol):
 class FormInverse:
     """One matrix for all fields: the mass matrix, bordered by any multipliers.
 
-    Attributes:
-        capacity: Follows a first-order mass term that varies, from the first factorisation on.
+    It shows `capacity` each mass matrix of a first-order form, if that matrix varies.
     """
 
     def __init__(
@@ -71,20 +70,16 @@ class FormInverse:
         boundary: BoundaryData,
         clock: Clock,
         settings: SolverSettings,
+        capacity: CapacityGain,
     ) -> None:
         self._structure, self._groups, self._jacobians = structure, groups, jacobians
-        self._layout, self._boundary, self._clock, self._settings = (
-            layout,
-            boundary,
-            clock,
-            settings,
-        )
+        self._layout, self._boundary, self._clock = layout, boundary, clock
+        self._settings, self._capacity = settings, capacity
         self._constraints = [group for group in groups if group.lag]
         self._orders, self._values = layout.orders, layout.stand_ins
         self._comm, self._fields = layout.comm, layout.rows_by_field()
         self._hints = row_hints(layout.numbering)
         self._factorised: Matrix | None = None
-        self.capacity: CapacityGain | None = None
         self.solve_work = self.factorisation_work = 0.0
         self.is_iterative = False
         self.unloaded = np.zeros(layout.length)
@@ -119,9 +114,7 @@ class FormInverse:
         if self._factorised is not None and matrix.petsc.equal(self._factorised.petsc):
             return
         if self._structure.matrix_varies and max(self._structure.orders.values()) == 1:
-            if self.capacity is None:
-                self.capacity = CapacityGain(self._jacobians.constant_diagonal(1), self._comm)
-            self.capacity.observe(matrix.petsc.getDiagonal().array * (self._orders == 1) * ~fixed)
+            self._capacity.observe(matrix.petsc.getDiagonal().array * (self._orders == 1) * ~fixed)
         plain = not self._constraints and min(self._structure.orders.values()) > 0
         self._solver = LinearSolver(
             matrix, "mass" if plain else "general", self._settings, hints=self._hints

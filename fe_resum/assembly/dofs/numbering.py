@@ -74,7 +74,7 @@ class Numbering:
     Attributes:
         size: This rank's entries.
         starts: The global number of each rank's first entry, and then `total`.
-        first: The global number of its first entry.
+        first: The global number of this rank's first entry.
         total: The entries of all ranks.
         is_plain: Whether the entries are just the start of one Function's array.
     """

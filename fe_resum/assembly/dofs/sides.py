@@ -57,8 +57,8 @@ def matching_sides(mesh: Mesh, shift: np.ndarray) -> tuple[Side, Side]:
     if not near.any():
         low, high = middles.min(axis=0), middles.max(axis=0)
         raise MeshError(
-            f"No two sides of the mesh are {as_text(shift)} apart: its boundary reaches from about "
-            f"{as_text(low)} to {as_text(high)}. Give the vector from one side to the other."
+            f"No two sides of the mesh are {_as_text(shift)} apart: its boundary reaches from about "
+            f"{_as_text(low)} to {_as_text(high)}. Give the vector from one side to the other."
         )
     first = sum(len(part[0]) for part in parts[: comm.rank])
     own = slice(first, first + len(facets))
@@ -69,12 +69,12 @@ def matching_sides(mesh: Mesh, shift: np.ndarray) -> tuple[Side, Side]:
 def mismatch(place: np.ndarray, shift: np.ndarray) -> MeshError:
     """The error for a place that has no partner."""
     return MeshError(
-        f"The sides that are {as_text(shift)} apart do not match: the mesh near {as_text(place)} "
+        f"The sides that are {_as_text(shift)} apart do not match: the mesh near {_as_text(place)} "
         "has no copy on the other side. Mesh both sides alike, as Gmsh's Periodic command does."
     )
 
 
-def as_text(point: np.ndarray) -> str:
+def _as_text(point: np.ndarray) -> str:
     """Coordinates for a message."""
     return "(" + ", ".join(f"{x:.6g}" for x in point) + ")"
 

@@ -7,6 +7,9 @@ import scipy.sparse
 from petsc4py import PETSc
 from scipy.sparse.csgraph import connected_components
 
+# Half of a multiplier's neighbours nearly always give it a pivot, and with less fill than all.
+USUAL_PATIENCE = 0.5
+# Unconnected blocks up to this size, as in a discontinuous mass matrix, need no dissection.
 _LARGEST_CELL_BLOCK = 256
 # A matrix that changes is factorised again and again, and its order is the dearest part.
 _REMEMBERED = 3

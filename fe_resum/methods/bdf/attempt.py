@@ -81,11 +81,12 @@ class Attempts:
             inherited = (self._old_noise > _NOISY * scale.allowed) * self._old_noise
             scale = replace(scale, noise=np.maximum(scale.noise, self._amplification * inherited))
         advanced = history.advanced(end, correction)
-        *lowest, lower, own = scale.of_orders(equations.sizes(advanced.differences[1:]))
-        higher = math.inf
+        differences = equations.sizes(advanced.differences[1:])
         if len(history.differences) > order + 1:
             change = equations.sizes(correction - history.differences[-1])
-            higher = scale.of_order(order + 1, change)
+            *lowest, lower, own, higher = scale.of_orders(np.vstack([differences, change]))
+        else:
+            *lowest, lower, own, higher = *scale.of_orders(differences), math.inf
         errors = Errors(lower, own, higher, tuple(lowest[1:]))
         rough = math.inf > higher * (order + 2) > own * (order + 1)
         if own <= 1 and equations.has_limited_domain and not self._is_in_domain(advanced):

@@ -6,6 +6,7 @@ The step sees the equation only at its end, so it would not notice a narrow wind
 import numpy as np
 
 from fe_resum.numerics.norm import Norm
+from fe_resum.numerics.rounding import FRACTION_DIGITS
 
 # Among more changes than this, one narrow window weighs little.
 _FEW_CHANGES = 3
@@ -68,4 +69,4 @@ def telling_fractions(changes: np.ndarray) -> np.ndarray:
 
 def _first_distinct(fractions: np.ndarray) -> np.ndarray:
     # Values that are alike but for rounding make one change.
-    return np.unique(fractions.round(11))[:_FEW_CHANGES]
+    return np.unique(fractions.round(FRACTION_DIGITS))[:_FEW_CHANGES]

@@ -52,11 +52,11 @@ class ErrorScale:
 
     def of_order(self, order: int, difference: np.ndarray) -> float:
         """The local error of a formula, from the sizes of the first difference that it lacks."""
-        return self(difference, 2.0 ** (order + 1)) / (order + 1)
+        return self.of_orders(difference[np.newaxis], order)[0]
 
-    def of_orders(self, differences: np.ndarray) -> list[float]:
-        """The same for orders 0, 1, ..., from the sizes of the differences 1, 2, ..."""
-        counts = np.arange(1, len(differences) + 1)
+    def of_orders(self, differences: np.ndarray, lowest: int = 0) -> list[float]:
+        """The same for one order after another, from a row of sizes for each."""
+        counts = np.arange(lowest + 1, lowest + 1 + len(differences))
         excess = (differences - 2.0 ** counts[:, np.newaxis] * self.noise) / self.allowed
         worst = np.maximum(excess.max(axis=1), 0.0) / counts
         return np.where(worst == worst, worst, np.inf).tolist()

@@ -46,10 +46,6 @@ class Collapsed(Exception):
     """The step has had to be shortened to nothing. Raised on every rank."""
 
 
-class SingularEquations(StepFailure):
-    """No implicit step can be solved for."""
-
-
 class Integrator:
     """The steps of one undisturbed run. All methods are collective.
 
@@ -114,7 +110,7 @@ class Integrator:
             except UnsolvableMatrix as error:
                 trial, singular = None, singular + 1
                 if singular == _MOST_SINGULAR:
-                    raise SingularEquations(
+                    raise StepFailure(
                         f"The matrix of the implicit step {error} at t = {time:.9g}. Check the "
                         'coefficients and that each field has an equation, or try method="series".',
                         time,

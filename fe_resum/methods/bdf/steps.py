@@ -49,6 +49,9 @@ class BdfMethod:
 
     An implicit step keeps its length, and so its factor, by passing the end of a call or a switch
     in time with the branches held. Only the part before is shown.
+
+    Attributes:
+        starts_with_series: If not, it starts at order 1, which spares the memory of the terms.
     """
 
     def __init__(

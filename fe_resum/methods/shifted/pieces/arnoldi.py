@@ -56,15 +56,7 @@ class ArnoldiBasis(KrylovBasis):
 
 
 class ArnoldiPiece(Piece):
-    """Its error is bounded from the residual.
-
-    Args:
-        problem: The basis must serve it.
-        basis: Is extended until the error is within tolerance from `earliest` to `horizon`, or
-            until it is full.
-        earliest: See `basis`.
-        horizon: The last time wanted.
-    """
+    """See `Piece`. Its error is bounded from the residual."""
 
     basis: ArnoldiBasis
 

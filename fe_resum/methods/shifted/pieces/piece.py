@@ -30,7 +30,10 @@ _GRAM_ROUNDING = 1e-7
 
 
 class Piece(ABC):
-    """All methods are collective.
+    """Making a piece solves a problem on a basis that serves it. All methods are collective.
+
+    The basis is extended until it is full, or until the error is within tolerance from `earliest`
+    to `horizon`, the last time wanted.
 
     Attributes:
         basis: May go on growing for other pieces.

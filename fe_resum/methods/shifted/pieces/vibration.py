@@ -32,15 +32,7 @@ _INHERITED, _MOST_INHERITED = 2, 3
 
 
 class VibrationPiece(Piece):
-    """Its error is estimated by comparison.
-
-    Args:
-        problem: The basis must serve it.
-        basis: Is extended until the error is within tolerance from `earliest` to `horizon`, or
-            until it is full.
-        earliest: See `basis`.
-        horizon: The last time wanted.
-    """
+    """See `Piece`. Its error is estimated by comparison."""
 
     basis: GalerkinBasis
 
