@@ -62,6 +62,8 @@ def dirichletbc(value: Given, dofs: ArrayLike, V: fem.FunctionSpace) -> Dirichle
             f"The boundary value has shape {data.ufl_shape}, but the space has shape "
             f"{tuple(V.value_shape)}. Use ufl.as_vector, or V.sub(i) for one component."
         )
+    if np.asarray(dofs).dtype == bool:
+        raise OptionError("dofs must be indices, not a mask: pass np.flatnonzero(mask).")
     nodes = np.asarray(dofs, dtype=np.int32)
     if nodes.ndim == 2:
         return DirichletCondition(data, np.unique(nodes[0]), V)

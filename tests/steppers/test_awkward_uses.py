@@ -119,6 +119,16 @@ def test_dofs_of_a_collapsed_space_are_refused():
         fr.Stepper((Dt(a) * p + Dt(b) * q) * dx, w, t, [wrong])
 
 
+def test_dofs_that_are_a_mask_or_out_of_range_are_refused():
+    w, t, (a, b), (p, q) = two_fields()
+    part, size = w.function_space.sub(1), len(w.x.array)
+    with pytest.raises(fr.OptionError, match="not a mask"):
+        fr.dirichletbc(1.0, np.arange(size) == 3, part)
+    for dof in (-1, size):
+        with pytest.raises(fr.OptionError, match="does not have"):
+            fr.Stepper((Dt(a) * p + Dt(b) * q) * dx, w, t, [fr.dirichletbc(1.0, [dof], part)])
+
+
 def test_a_first_order_field_has_no_velocity_on_its_boundary():
     w, t, (a, b), (p, q) = two_fields()
     part, velocity = w.function_space.sub(1), fem.Function(w.function_space)

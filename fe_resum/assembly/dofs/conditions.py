@@ -12,7 +12,7 @@ from fe_resum.assembly.dirichlet import DirichletCondition
 from fe_resum.assembly.dofs.numbering import Numbering, Twins, global_numbers
 from fe_resum.assembly.dofs.periodic import PeriodicCondition, has_boundary_dofs
 from fe_resum.errors import OptionError
-from fe_resum.forms.bases import array_positions, bases_of
+from fe_resum.forms.bases import array_positions, bases_of, local_size
 from fe_resum.forms.expressions import arguments_of
 from fe_resum.forms.mesh_links import mesh_of
 from fe_resum.forms.refusals import refusal
@@ -38,6 +38,8 @@ class SortedConditions:
         self._spaces = spaces
         placed = [(part, c) for c in conditions for part in _parts_held(c, spaces)]
         self.dirichlet = [(p, c) for p, c in placed if not isinstance(c, PeriodicCondition)]
+        for part, condition in self.dirichlet:
+            _check_range(condition, spaces[part])
         self.periodic = [(p, c) for p, c in placed if isinstance(c, PeriodicCondition)]
         self.numbering = Numbering(spaces, [self._twins(part) for part in range(len(spaces))])
 
@@ -116,6 +118,15 @@ def _parts_held(condition: Condition, spaces: Sequence[fem.FunctionSpace]) -> li
             "space V or on V.sub(i), not on a collapsed or separately built space."
         )
     return parts
+
+
+def _check_range(condition: Dirichlet, space: fem.FunctionSpace) -> None:
+    positions = fixed_positions(condition)
+    if on_any_rank(space.mesh.comm, ((positions < 0) | (positions >= local_size(space))).any()):
+        raise OptionError(
+            "A condition has dofs that its space does not have. Give it what "
+            "fem.locate_dofs_topological or fem.locate_dofs_geometrical returns for that space."
+        )
 
 
 def _is_parallel(first: np.ndarray, second: np.ndarray) -> bool:
