@@ -38,13 +38,67 @@ class DirichletCondition:
 
 
 def dirichletbc(value: Given, dofs: ArrayLike, V: fem.FunctionSpace) -> DirichletCondition:
-    """Fixes dofs to the interpolant of an expression, exactly at every time.
+    """Returns a Dirichlet condition whose value may depend on position and time.
+
+    Pass the condition to a stepper in `bcs`. At every time, the fixed degrees of freedom (dofs)
+    hold the interpolant of `value`, so you never update the condition yourself. The same list may
+    hold conditions from `dolfinx.fem.dirichletbc`; these stay constant until you, or `update`,
+    change their value. Where two conditions fix the same dof, the later one in the list wins.
+
+    The state may disagree with the condition at the start, or after a jump in the value. The fixed
+    dofs then take the value, and the other dofs keep theirs. There are two exceptions. A constraint
+    such as `div(u) = 0` is restored. And if the term with `Dt` holds a space derivative or couples
+    two fields, the jump reaches the whole domain, as the limit of a very fast ramp would.
 
     Args:
-        value: UFL in the coordinates, the time, Constants and Functions; or numbers.
-        dofs: From `locate_dofs_topological` or `locate_dofs_geometrical`, given `V` or the pair
-            of `V` and its collapsed space.
-        V: The unknown's space, or a subspace of it.
+        value: A UFL expression, a number, or a list or array of these, with the shape of the
+            functions in `V`. It may hold `ufl.SpatialCoordinate`, the stepper's time `t`, a
+            `table`, Constants and Functions. Write `ufl.sin(t)`, because `math.sin(t)` is
+            evaluated only once.
+        dofs: The indices of the dofs on this rank, from `fem.locate_dofs_topological` or
+            `fem.locate_dofs_geometrical`. Locate them with `V`. For a subspace you may also use
+            the pair of `V` and its collapsed space, but not the collapsed space alone.
+        V: The space of the unknown, or a subspace such as `W.sub(0)` or `W.sub(0).sub(1)`. For a
+            mixed space, make one condition for each field. If the unknown is a list, the
+            condition applies to every Function in that space; to separate two of them, put one
+            in `V.clone()`.
+
+    Returns:
+        A condition for `bcs`. Several steppers may share it, but DOLFINx's solvers cannot use it.
+
+    Raises:
+        OptionError: `V` is not a function space, or is a mixed space; `value` is a Python
+            function, or has the wrong shape; or `dofs` is a Boolean mask.
+
+    Note:
+        Other mistakes are found when the stepper is made. It raises `OptionError` if `V` does not
+        belong to the unknown, or if the dofs do not belong to `V`. It raises
+        `UnsupportedFormError` if `value` holds one of the following.
+
+        - The unknown or a test function. Impose such a condition weakly, with a Robin or Nitsche
+          term in the form.
+        - The facet normal, or other facet geometry. Write it with the coordinates.
+        - A Function on another mesh, unless that is a submesh or parent of the same dimension
+          which `entity_maps` joins, and which has all the cells at the dofs.
+
+    Examples:
+        The heat equation, with the value `sin(t)` at the left end of a rod.
+
+        >>> import fe_resum as fr
+        >>> import numpy as np
+        >>> import ufl
+        >>> from mpi4py import MPI
+        >>> from dolfinx import fem, mesh
+        >>> domain = mesh.create_unit_interval(MPI.COMM_WORLD, 4)
+        >>> V = fem.functionspace(domain, ("Lagrange", 1))
+        >>> u, v, t = fem.Function(V), ufl.TestFunction(V), fem.Constant(domain, 0.0)
+        >>> left = fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[0], 0))
+        >>> bc = fr.dirichletbc(ufl.sin(t), left, V)
+        >>> F = (fr.Dt(u) * v + u.dx(0) * v.dx(0)) * ufl.dx
+        >>> fr.Stepper(F, u, t, [bc]).solve(1.0)
+        1.0
+        >>> np.allclose(u.x.array[left], np.sin(1.0))
+        True
     """
     if not isinstance(V, fem.FunctionSpace):
         raise OptionError(f"V must be the unknown's space or a subspace, not {type(V).__name__}.")

@@ -49,13 +49,66 @@ def _outside_a_stepper(_: DerivativeRuleDispatcher, node: Expr) -> NoReturn:
 
 
 def Dt(expression: Expr | float, order: int = 1) -> Expr:
-    """The total time derivative of a UFL expression in the unknown and the time.
+    """Returns the time derivative of a UFL expression, for the form of a stepper.
 
-    Tables, and what `update` sets, depend on the time too. Other Functions and Constants do not.
+    Write `Dt(u)` where a time loop has the difference quotient `(u - u_old) / dt`. The expression
+    may be nonlinear, as in `Dt(u**2)`, and the stepper applies the chain rule. The unknown, the
+    time `t`, each `table` and the data that `update` sets depend on time. All other Functions and
+    Constants count as constant in time.
+
+    For a conserved quantity `g(u)`, such as an enthalpy or a water content, prefer `Dt(g(u))` to
+    `c(u) * Dt(u)`. The implicit method then conserves the integral of `g(u)` with any step size.
+
+    If the form has `Dt(u, 2)`, give the stepper a Function as `velocity`, which holds the first
+    derivative. The fields of a mixed space may differ in their order. A field without `Dt`, such
+    as a pressure, needs no initial value.
+
+    The expression may have kinks from `abs`, `min_value`, `max_value` or a `conditional` whose
+    branches meet. It must not jump, because the derivative of a jump is an impulse.
 
     Args:
-        expression: What is differentiated.
-        order: How often; `Dt(u, 2)` is `Dt(Dt(u))`.
+        expression: A scalar, vector or tensor expression, or a number. Write a part of a mixed
+            Function with `ufl.split(u)` or `u[i]`, not with `u.sub(i)`.
+        order: The number of derivatives. `Dt(u, 2)` is the same as `Dt(Dt(u))`, and `Dt(u, 0)`
+            is `u`. A form may hold at most the second derivative of the unknown.
+
+    Returns:
+        A UFL expression with the same shape as `expression`.
+
+    Raises:
+        OptionError: `order` is not a whole number, or is negative.
+        UnsupportedFormError: `expression` is a form. Write `Dt(u) * v * dx`, not
+            `Dt(u * v * dx)`.
+
+    Note:
+        Other mistakes raise `UnsupportedFormError` later, when the form is used.
+
+        - The stepper refuses a form that has no `Dt` of the unknown, or has its third derivative.
+        - It refuses `Dt` of `sign(u)`, of a step in `t` and of a table that jumps. It also refuses
+          the second derivative of a table that has kinks.
+        - It refuses `Dt` of a `conditional` on the unknown if that derivative is multiplied by
+          the unknown or by a function of time.
+        - A run stops at a time where the branches of a `conditional` in `t` under `Dt` differ by
+          more than `rtol`, relative to the size of the expression. The error names that time.
+        - `dolfinx.fem.form` and `Event` cannot take `Dt`. To read a time derivative of the
+          solution, use `Step.evaluate` with `derivative=1`.
+
+    Examples:
+        The equation `(u**2)' = 3` with `u = 1` at the start has the solution `sqrt(1 + 3 t)`.
+
+        >>> import fe_resum as fr
+        >>> import ufl
+        >>> from mpi4py import MPI
+        >>> from dolfinx import fem, mesh
+        >>> domain = mesh.create_unit_interval(MPI.COMM_WORLD, 4)
+        >>> V = fem.functionspace(domain, ("Lagrange", 1))
+        >>> u, v, t = fem.Function(V), ufl.TestFunction(V), fem.Constant(domain, 0.0)
+        >>> u.x.array[:] = 1
+        >>> F = (fr.Dt(u**2) - 3) * v * ufl.dx
+        >>> fr.Stepper(F, u, t).solve(1.0)
+        1.0
+        >>> print(f"{u.x.array[0]:.4f}")
+        2.0000
     """
     if isinstance(expression, ufl.Form):
         raise UnsupportedFormError("Dt takes an expression, not a form: write Dt(u) * v * dx.")

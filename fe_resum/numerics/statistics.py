@@ -19,20 +19,36 @@ class MethodSpan(NamedTuple):
 
 @dataclass
 class Statistics:
-    """Counts and this rank's wall times in seconds, since the stepper was made.
+    """The work that a stepper has done since it was made. You find it in `stepper.stats`.
+
+    `print(stepper.stats)` shows the counts, the times for set-up and stepping, and the methods that
+    ran, on one line. The counts are the same on all MPI ranks. The times are wall-clock seconds on
+    this rank.
 
     Attributes:
-        steps: Accepted steps.
-        rejected: Trial steps that failed their check. The series keeps its terms for the next.
-        solves: Linear solves: one for each term, projection or Newton iteration.
-        factorizations: Matrices factorised, or preconditioners built.
-        setup_time: Analysis, compilation, assembly and the first factorisation.
-        right_hand_side_time: The terms' right-hand sides, and Newton's residuals.
-        solve_time: Linear solves.
-        factorization_time: Assembling and factorising the matrices of "shifted" and "bdf".
-        summation_time: Summation and step choice.
-        step_time: All of the stepping, including the four above.
-        methods: Which method ran over which times, in the order of running.
+        steps: The number of accepted time steps.
+        rejected: The number of trial steps that failed and were tried again with a shorter length.
+            This costs the series little, because it uses the same terms again.
+        solves: The number of linear solves. There is one for each term of a series, each
+            projection onto a constraint and each Newton iteration, and a few for checks. An
+            iterative solve counts once, however many iterations it takes.
+        factorizations: The number of matrices that were factorised, or for which a preconditioner
+            was built.
+        setup_time: The time for making the stepper. It covers the analysis of the form, and the
+            compilation, assembly and factorisation that are needed before the first step.
+        right_hand_side_time: The time for the right-hand sides of the terms of the series, and
+            for the residuals in Newton's method.
+        solve_time: The time for the linear solves.
+        factorization_time: The time for assembling and factorising the matrices of the methods
+            `"shifted"` and `"bdf"`. It does not include the mass matrix of the series.
+        summation_time: The time for summing the series and choosing its steps. For `"shifted"`,
+            it is the time for building each step, apart from solves and factorisations.
+        step_time: The time for all steps. The four times above are its main parts. It does not
+            include your callbacks, the search for events or the writing of output.
+        methods: A list that says which method ran when, in the order of running. Each entry is
+            a named tuple for consecutive steps of one method. Its `method` is `"series"`,
+            `"shifted"` or `"bdf"`, its `t_start` and `t_end` are the simulated times at which
+            these steps began and ended, and its `steps` is their number.
     """
 
     steps: int = 0
@@ -48,7 +64,7 @@ class Statistics:
     methods: list[MethodSpan] = field(default_factory=list)
 
     def record(self, method: str, t_start: float, t_end: float) -> None:
-        """Counts an accepted step."""
+        """Counts an accepted step. The stepper calls this; you do not need to."""
         self.steps += 1
         last = self.methods[-1] if self.methods else None
         if last and last.method == method and last.t_start <= t_start <= last.t_end:

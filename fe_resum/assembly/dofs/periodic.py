@@ -31,16 +31,57 @@ class PeriodicCondition:
 
 
 def periodic(V: fem.FunctionSpace, shift: ArrayLike) -> PeriodicCondition:
-    """Gives the side of the mesh at `x + shift` the values of the side at `x`. Collective.
+    """Returns a periodic condition: the side at `x + shift` takes the values of the side at `x`.
 
-    Pass it in `bcs`, once for each periodic direction.
+    Pass one condition for each periodic direction to a stepper in `bcs`. Call this function on all
+    MPI ranks, with the same `shift`.
+
+    The two sides must have the same mesh: matching points may differ by at most 1e-4 of the size
+    of a facet. In Gmsh, the `Periodic` command makes such a mesh.
+
+    If all fields on a mesh are periodic across two sides, these sides are no longer a boundary,
+    and a `ds` without a tag leaves them out. A `ds` with a tag still covers all that you have
+    tagged. A Dirichlet condition on a degree of freedom also fixes its periodic copies.
 
     Args:
-        V: The unknown's space or a subspace: scalar, vector or mixed Lagrange.
-        shift: The vector from one side to the other.
+        V: The space of the unknown, or a subspace such as `W.sub(0)`. Its elements must be
+            continuous Lagrange elements, which may be scalar, vector or mixed. Discontinuous and
+            Real fields in a mixed space are left as they are.
+        shift: The vector from one side to the other, with one number for each coordinate of the
+            mesh. For example, `(1, 0)` joins the left and right sides of the unit square.
+
+    Returns:
+        A condition for `bcs`. Several steppers may share it, but DOLFINx's solvers cannot use it.
 
     Raises:
-        MeshError: The sides do not have matching meshes.
+        OptionError: `V` is not a function space, or does not have such elements; or `shift` is
+            zero, is not finite, has the wrong length or differs between ranks.
+        MeshError: No two sides of the mesh are `shift` apart, or their meshes do not match. The
+            message names the place.
+
+    Note:
+        The measure `dS` does not reach across periodic sides. So the stepper raises
+        `UnsupportedFormError` if a `dS` integral holds the test function of a discontinuous
+        field. It raises `OptionError` if `V` does not belong to the unknown.
+
+    Examples:
+        A wave travels once round a periodic interval, and returns to where it began.
+
+        >>> import fe_resum as fr
+        >>> import numpy as np
+        >>> import ufl
+        >>> from mpi4py import MPI
+        >>> from dolfinx import fem, mesh
+        >>> domain = mesh.create_unit_interval(MPI.COMM_WORLD, 16)
+        >>> V = fem.functionspace(domain, ("Lagrange", 1))
+        >>> u, v, t = fem.Function(V), ufl.TestFunction(V), fem.Constant(domain, 0.0)
+        >>> u.interpolate(lambda x: np.sin(2 * np.pi * x[0]))
+        >>> start = u.x.array.copy()
+        >>> F = (fr.Dt(u) + u.dx(0)) * v * ufl.dx
+        >>> fr.Stepper(F, u, t, [fr.periodic(V, [1.0])]).solve(1.0)
+        1.0
+        >>> np.allclose(u.x.array, start, atol=1e-2)
+        True
     """
     if not isinstance(V, fem.FunctionSpace):
         raise OptionError(f"V must be the unknown's space or a subspace, not {type(V).__name__}.")
