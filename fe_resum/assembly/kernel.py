@@ -1,4 +1,9 @@
-"""Runs Taylor recurrences at points of the mesh, and integrates them against test functions."""
+"""Runs Taylor recurrences at points of the mesh, and integrates them against test functions.
+
+The kernel has its own basis tables and integration, because DOLFINx's `Expression` and assembly
+would pack every value twice for each term. The earlier terms that it keeps at the points are most
+of the memory of a nonlinear form, in proportion to the order.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence

@@ -1,4 +1,8 @@
-"""The part of a form that no constant matrix stands for: loads and nonlinear terms."""
+"""The part of a form that no constant matrix stands for: loads and nonlinear terms.
+
+A load is a function of time multiplied by a fixed field, and so needs only one vector. All else is
+evaluated at the quadrature points, term by term.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple

@@ -30,7 +30,8 @@ _UNDERFLOW = 1e-140
 def dof_weights(numbering: Numbering, scalariser: Scalariser, test_power: int) -> np.ndarray:
     """The mean over its mesh of each entry's basis function, or of its square. Collective.
 
-    Squares make a diagonal norm that is within a constant factor of the root mean square.
+    Squares are the diagonal of the plain mass matrix, over the volume. They make a norm that is
+    within a constant factor of the root mean square on any mesh.
     """
     graph, unknowns, weights = scalariser.graph, scalariser.unknowns, np.zeros(numbering.size)
     for part, space in enumerate(numbering.spaces):

@@ -1,4 +1,8 @@
-"""Puts a sum back into the equation, to decide where its step may end."""
+"""Puts a sum back into the equation, to decide where its step may end.
+
+The residual is the sum's derivative less the true rate. At a step's end that rate is the next
+step's first term, so the check is free. A step that fails is shortened on the same terms.
+"""
 
 from time import perf_counter
 

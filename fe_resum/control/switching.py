@@ -1,4 +1,9 @@
-"""Ends a step before a branch held too long costs more than the tolerance."""
+"""Ends a step before a branch held too long costs more than the tolerance.
+
+This is for branches that the state or the position chooses. Each quadrature point then switches at
+its own time, so a front that crosses the mesh is costly. A branch in the time alone needs none of
+this: the step ends exactly on it.
+"""
 
 import numpy as np
 

@@ -1,4 +1,8 @@
-"""Finds which time derivative of each field a form determines, and through which equations."""
+"""Finds which time derivative of each field a form determines, and through which equations.
+
+Linear constraints with constant coefficients only border the mass matrix with their multipliers, so
+that it stays constant. Any other constraint leaves the form without a series.
+"""
 
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple

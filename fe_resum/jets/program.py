@@ -1,4 +1,8 @@
-"""Runs a graph's Taylor recurrences, one term at a time, in compiled code."""
+"""Runs a graph's Taylor recurrences, one term at a time, in compiled code.
+
+One interpreter, `tape.c`, runs every program, so neither a new form nor another order needs a
+compiler run. On a mesh an instruction covers all points of `LANES` cells, so dispatch costs little.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple

@@ -1,4 +1,12 @@
-"""Ranks the methods for a matrix by what they would cost for the solves that are expected."""
+"""Ranks the methods for a matrix by what they would cost for the solves that are expected.
+
+Our own `L D U` wins in 1D and 2D, on small or thin bodies in 3D, and wherever a matrix serves very
+many solves. MUMPS wins at middle sizes in 3D with few solves, on many ranks, and where pivoting is
+needed. Iterations win in 3D from some tens of thousands of unknowns on.
+
+No optional package is required. Without MUMPS, SuperLU_DIST takes the large matrices, and SciPy's
+SuperLU on the first rank takes whatever is left.
+"""
 
 import math
 from collections.abc import Iterator
@@ -28,6 +36,7 @@ _LARGEST_SECOND_OPINION = 200_000
 _ITERATION_HANDICAP = 1.3
 # A multiplier that gets no pivot with the usual patience waits for all of its neighbours.
 _PATIENCES = (USUAL_PATIENCE, 1.0)
+# Noise in the terms of a series shortens its steps. The user's options override these.
 _TIGHT: PetscOptions = {"ksp_rtol": 1e-13, "ksp_atol": 1e-300}
 # An iteration that needs more is better replaced by the next method.
 _GRADIENTS: PetscOptions = {**_TIGHT, "ksp_type": "cg", "ksp_max_it": 1000}

@@ -1,4 +1,12 @@
-"""Takes each step with the method that is cheapest, judged from counts and sizes alone."""
+"""Takes each step with the method that is cheapest, judged from counts and sizes alone.
+
+The series is explicit, so its step shrinks with the fastest mode. It hands over when stiffness
+shows, and the rest of the run would repay the other method's factorisations. That method hands back
+once it has cost clearly more than the series would have. If a method fails, as it may under the
+user's solver options, another is tried before the error is raised.
+
+No clock is read, so a run repeats exactly on the same number of ranks.
+"""
 
 from contextlib import suppress
 
@@ -61,7 +69,10 @@ class _Account:
 
 
 class Automatic:
-    """See `Method`. It starts with the series, unless a linear form is plainly stiff.
+    """See `Method`. It starts with the series, if the form has one.
+
+    A plainly stiff form starts with "shifted" if it is linear, and with the implicit step if the
+    terms of its series would take too much memory.
 
     Args:
         system: Started.

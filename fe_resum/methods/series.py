@@ -1,4 +1,9 @@
-"""Steps along the summed Taylor series, each checked against the equation."""
+"""Steps along the summed Taylor series, each checked against the equation.
+
+A step ends at the first of four limits: the reach of the sum's own error estimate, a switch, a
+narrow feature, and the last time at which the residual passes its check. The papers' criteria
+`"cochelin"` and `"residual"` replace the estimate and the check, and bound no error.
+"""
 
 import numpy as np
 

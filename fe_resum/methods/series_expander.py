@@ -1,4 +1,8 @@
-"""Builds the series about a point and sums it."""
+"""Builds the series about a point and sums it.
+
+The terms are those of `s = (t - t0) / unit`, with a unit about as long as the last step. Unscaled
+terms grow like powers of the mesh's fastest rate, and overflow.
+"""
 
 import math
 from time import perf_counter

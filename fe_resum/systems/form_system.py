@@ -1,4 +1,13 @@
-"""A UFL form as a system for the time loop."""
+"""A UFL form as a system for the time loop.
+
+In space the form is `M u' = f(u, t)`. With `t = t0 + h s` and `u = sum u_k s^k`, equal powers of
+`s` give
+
+    (k + 1) M u_(k+1) = h [f(u, t)]_k
+
+The right side needs only `u_0 .. u_k`, so each term is one solve with the same matrix. If the mass
+term depends on `u` or `t`, that matrix is the one at the step's start, and is factorised anew.
+"""
 
 from collections.abc import Callable
 from functools import cached_property

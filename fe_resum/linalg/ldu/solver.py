@@ -1,4 +1,8 @@
-"""Each rank eliminates its own unknowns, and all solve for the few that join the ranks."""
+"""Each rank eliminates its own unknowns, and all solve for the few that join the ranks.
+
+That last part does not get faster with more ranks. If no unknown joins them, as in the mass matrix
+of discontinuous elements, a solve sends no message.
+"""
 
 from functools import partial
 

@@ -1,4 +1,8 @@
-"""A linear form's sources and boundary data over a step, as a few vectors times polynomials."""
+"""A linear form's sources and boundary data over a step, as a few vectors times polynomials.
+
+Each vector starts its own sequence of terms, which later steps use again. A source `f(t) * g(x)` is
+one vector, but a moving source needs 10 to 20.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass

@@ -1,4 +1,9 @@
-"""One basis for the displacement and the velocity of a form of second order in time."""
+"""One basis for the displacement and the velocity of a form of second order in time.
+
+Once it holds the modes that the loads excite, a step spans any number of their periods. If more
+modes matter than it has room for, as after an impact, the steps follow the fastest of them and cost
+more than those of the series.
+"""
 
 import math
 
