@@ -44,7 +44,7 @@ class Statistics:
         summation_time: The time for summing the series and choosing its steps. For `"shifted"`,
             it is the time for building each step, apart from solves and factorisations.
         step_time: The time for all steps. The four times above are its main parts. It does not
-            include your callbacks, the search for events or the writing of output.
+            include `on_step`, the search for events or the writing of output.
         methods: A list that says which method ran when, in the order of running. Each entry is
             a named tuple for consecutive steps of one method. Its `method` is `"series"`,
             `"shifted"` or `"bdf"`, its `t_start` and `t_end` are the simulated times at which

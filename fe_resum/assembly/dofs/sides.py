@@ -57,8 +57,9 @@ def matching_sides(mesh: Mesh, shift: np.ndarray) -> tuple[Side, Side]:
     if not near.any():
         low, high = middles.min(axis=0), middles.max(axis=0)
         raise MeshError(
-            f"No two sides of the mesh are {_as_text(shift)} apart: its boundary reaches from about "
-            f"{_as_text(low)} to {_as_text(high)}. Give the vector from one side to the other."
+            f"No two sides of the mesh are {_as_text(shift)} apart: its boundary reaches from "
+            f"about {_as_text(low)} to {_as_text(high)}. Give the vector from one side to the "
+            "other."
         )
     first = sum(len(part[0]) for part in parts[: comm.rank])
     own = slice(first, first + len(facets))
