@@ -58,7 +58,7 @@ def check_the_split_warns_once():
     for case in (tilted_tank, slow_plug):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            assert case(projection="chorin")[0] > 0.05
+            assert case(projection="chorin", method="series")[0] > 0.05
         found = [str(w.message) for w in caught if w.category is UserWarning]
         assert len(found) == (MPI.COMM_WORLD.rank == 0)
         assert all("Leave out projection" in message for message in found)
