@@ -44,7 +44,7 @@ plugins:
             merge_init_into_class: true
             separate_signature: true
             docstring_section_style: list
-            filters: ["!^_"]
+            filters: ["!^_", "^__call__$", "!^record$"]
 
 nav:
   - Getting started:

@@ -1,12 +1,9 @@
 """Ends a run that will never arrive. All ranks reach the same verdict."""
 
-import warnings
-
 import numpy as np
 
 from fe_resum.control.method import Segment
 from fe_resum.errors import StepFailure
-from fe_resum.numerics.norm import Norm
 
 # Steps that are judged together: enough to pass a short transient.
 _STALL_WINDOW = 1000
@@ -61,15 +58,3 @@ class ChatterMonitor:
                 "tanh(x / width) for sign(x).",
                 time,
             )
-
-
-def warn_on_first_rank(message: str, category: type[Warning], norm: Norm) -> None:
-    """Warns on one of the norm's ranks; if a filter makes that an error, raises it on all."""
-    raised = False
-    if norm.comm is None or norm.comm.rank == 0:
-        try:
-            warnings.warn(message, category, stacklevel=2)
-        except category:
-            raised = True
-    if norm.gathered(np.array(raised)).any():
-        raise category(message)

@@ -2,7 +2,7 @@
 
 Our own `L D U` wins in 1D and 2D, on small or thin bodies in 3D, and wherever a matrix serves very
 many solves. MUMPS wins at middle sizes in 3D with few solves, on many ranks, and where pivoting is
-needed. Iterations win in 3D from some tens of thousands of unknowns on.
+needed. Iterations win in 3D from about ten thousand unknowns on.
 
 No optional package is required. Without MUMPS, SuperLU_DIST takes the large matrices, and SciPy's
 SuperLU on the first rank takes whatever is left.

@@ -3,9 +3,9 @@
 import numpy as np
 
 from fe_resum.control.method import Goal, Segment
-from fe_resum.control.progress import warn_on_first_rank
 from fe_resum.errors import StiffnessWarning
 from fe_resum.methods.series import SeriesMethod
+from fe_resum.parallel import warn_together
 
 # So many more stiff steps than others make the verdict certain. The tail of a narrow pulse looks
 # stiff too, but is passed in fewer.
@@ -38,5 +38,5 @@ class PinnedSeries:
                 f"The problem is stiff: at t = {time:.3g} stability holds the step of the series "
                 f"near {step:.2g}, and the run ends at t = {goal.end:g}. {self._remedy}"
             )
-            warn_on_first_rank(message, StiffnessWarning, segment.tolerance.norm)
+            warn_together(segment.tolerance.norm.comm, message, StiffnessWarning)
         return segment

@@ -10,7 +10,7 @@ import numpy as np
 from fe_resum.control.expansion import Expansion, Point
 from fe_resum.control.method import Goal, Segment, collapse, not_finite
 from fe_resum.control.options import StepOptions
-from fe_resum.control.progress import ChatterMonitor, warn_on_first_rank
+from fe_resum.control.progress import ChatterMonitor
 from fe_resum.control.step_check import ResidualCheck, error_excess
 from fe_resum.control.stiffness import held_by_stability
 from fe_resum.control.switching import SwitchWalk, evenly_probed
@@ -20,6 +20,7 @@ from fe_resum.methods.series_expander import SeriesExpander
 from fe_resum.numerics.norm import Tolerance
 from fe_resum.numerics.rounding import collapsed_step
 from fe_resum.numerics.statistics import Statistics
+from fe_resum.parallel import warn_together
 from fe_resum.summation.protocol import Summation
 
 # The accuracy promised, in tolerances. A smaller change or error is not worth a complaint.
@@ -161,7 +162,7 @@ class SeriesMethod:
                 f"The fixed step from t = {before.time:.9g} has an error of about {excess:.2g} "
                 f"times the tolerance. {remedy}"
             )
-            warn_on_first_rank(message, UserWarning, tolerance.norm)
+            warn_together(tolerance.norm.comm, message)
         return point
 
     def _or_failure(self, point: Point | None, time: float) -> Point:
