@@ -1,6 +1,6 @@
 site_name: fe_resum
 site_description: Time stepping for FEniCSx without a time loop
-# With these and the offline plugin, the site also works when it is opened from the disk.
+# So the links also work when the site is opened from the disk. Only the search needs a server.
 use_directory_urls: false
 hooks: [scripts/site_pages.py]
 watch: [README.md, demos, fe_resum]
@@ -29,7 +29,6 @@ markdown_extensions:
 
 plugins:
   - search
-  - offline
   - mkdocstrings:
       handlers:
         python:

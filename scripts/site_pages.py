@@ -14,6 +14,11 @@ from mkdocs.structure.files import File, Files
 from mkdocs.structure.pages import Page
 
 ROOT = Path(__file__).parents[1]
+_RESULTS = {
+    "read_mesh": "io.meshes.MeshData",
+    "resum": "summation.resum.Resummed",
+    "diagnose": "summation.diagnostics.Diagnosis",
+}
 _NAME = re.compile(r"`([\w.]+)`")
 _ROW = re.compile(r"(?m)^\| (`.*`) \| (.*) \|$")
 _FORMULA = re.compile(r'(?s)<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>')
@@ -31,7 +36,7 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
     """Adds the pages that have no file in docs/."""
     pages = {"index.md": (ROOT / "README.md").read_text().replace("](docs/", "](")}
     for names in _public_names().values():
-        pages |= {f"reference/{name}.md": f"::: fe_resum.{name}\n" for name in names}
+        pages |= {f"reference/{name}.md": _reference(name) for name in names}
     for demo in sorted((ROOT / "demos").glob("*.py")):
         pages[f"demos/{demo.stem}.md"] = f"# `{demo.name}`\n\n```python\n{demo.read_text()}```\n"
     for path, content in pages.items():
@@ -55,6 +60,15 @@ def on_page_content(content: str, **_: object) -> str:
         return convert(html.unescape(formula[2]), display=display)
 
     return _FORMULA.sub(typeset, content)
+
+
+def _reference(name: str) -> str:
+    """A name's page, which also shows the class of its result if that has no public name."""
+    page = f"::: fe_resum.{name}\n"
+    if name in _RESULTS:
+        page += f"\n::: fe_resum.{_RESULTS[name]}\n    options:\n      heading_level: 2\n"
+        page += "      show_root_full_path: false\n"
+    return page
 
 
 def _public_names() -> dict[str, list[str]]:
