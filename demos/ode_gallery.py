@@ -62,10 +62,10 @@ def lorenz(axes: plt.Axes, summation: str) -> Results:
 
 def stiff_van_der_pol(axes: plt.Axes, summation: str) -> Results:
     """mu = 1000, through its second jump. The series gets there, but LSODA is the tool for this."""
-    options = {"rtol": 1e-9, "dense_output": False}
+    f, options = oscillator(1000), {"rtol": 1e-9, "dense_output": False}
     with warnings.catch_warnings(action="ignore", category=fr.StiffnessWarning):
-        series = solve(oscillator(1000), 810, [1, 0], summation=summation, order=40, **options)
-    implicit = solve(oscillator(1000), 810, [1, 0], method="LSODA", **(options | {"rtol": 1e-12}))
+        series = solve(f, 810, [1, 0], summation=summation, order=40, refine=1, **options)
+    implicit = solve(f, 810, [1, 0], method="LSODA", **(options | {"rtol": 1e-12}))
     axes.plot(series.t, series.y[0])
 
     def jump(solution: Any) -> float:
@@ -74,7 +74,7 @@ def stiff_van_der_pol(axes: plt.Axes, summation: str) -> Results:
         return solution.t[i] - solution.y[0, i] / solution.y[1, i]
 
     return {
-        "steps": step_count(series),
+        "steps": len(series.t) - 1,
         "jump time": jump(series),
         "error": abs(series.y[:, -1] - implicit.y[:, -1]).max(),
     }
