@@ -54,7 +54,8 @@ class Case:
         self.solver = RefillableSolver(self.pattern, COMM, settings(), hints=hints)
 
     def factorise(self, matrix):
-        self.solver.factorise(sparse.csr_array(matrix)[self.own][self.pattern.nonzero()])
+        own = sparse.csr_array(matrix)[self.own]  # SciPy gives no dense array for no entries
+        self.solver.factorise(own[self.pattern.nonzero()] if self.pattern.nnz else np.empty(0))
         return self.solver.method
 
     def solved(self, matrix, rows=1.0, columns=1.0):
@@ -199,7 +200,7 @@ def check_an_iteration_is_given_up_once_a_factor_would_have_paid():
     make = partial(LinearSolver, Matrix(matrix[own], own.stop - own.start, COMM), "mass")
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(choice, "_SMALLEST_RANKED", 0)
-        patch.setattr(choice, "_ITERATION_HANDICAP", 0.3)
+        patch.setattr(choice, "_ITERATION_HANDICAP", 0.4)
         solver, kinds = make(settings(3)), []
         while len(kinds) < 1000 and (not kinds or kinds[-1]):
             np.testing.assert_allclose(solver.solve((matrix @ np.ones(4096))[own]), 1.0)
