@@ -1,6 +1,6 @@
 """Measures fe_resum against its peers, then redraws the tables and plots in docs/.
 
-Leave the machine idle. The time/ cases take about forty minutes, once their references are cached
+Leave the machine idle. The time/ cases take about half an hour, once their references are cached
 and their settings are stored. Two processes may measure different cases at once.
 """
 
