@@ -46,6 +46,7 @@ def graded_cavity() -> None:
     print(f"steady at t = {time:.0f}; {flow.stats}")
     print("from Botella and Peyret's extrema:", *(f"{error:+.3%}" for error in errors))
     assert steady.times and np.abs(errors).max() < 0.005
+    assert flow.stats.solves < 2500  # about 1,700; a poor start can triple that
 
 
 if __name__ == "__main__":

@@ -199,7 +199,8 @@ class Automatic:
             for account in self._accounts.values():
                 account.wait -= costs.series_step if 0 < account.wait < np.inf else 0.0
             self._successor = self._after_series(segment, goal)
-            if self._successor is self._bdf:
+            # Under a constraint, a history from such a step has kept later steps short for good.
+            if self._successor is self._bdf and not self._system.has_multipliers:
                 self._current, segment = self._bdf, self._bdf.adopted(segment)
         elif method is self._bdf:
             before, segment = self._bdf.work, method.step(time, state, goal)

@@ -151,6 +151,11 @@ class FormSystem(System):
         return [feature for kernel in self.kernels for feature in kernel.features]
 
     @property
+    def has_multipliers(self) -> bool:
+        """Whether some field only enforces a constraint."""
+        return any(self.structure.lags.values())
+
+    @property
     def free_constants(self) -> list[FreeConstant]:
         """The multipliers that are determined only up to a constant."""
         return self.inverse.free_constants

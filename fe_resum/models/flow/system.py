@@ -49,6 +49,10 @@ class FlowSystem(FormSystem):
         self.inverse = DarcyProjection(self, self.constraint)
         check_data(self.data, [p], self._comm)
 
+    @property
+    def has_multipliers(self) -> bool:
+        return True
+
     def start(self, time: float, *, needs_rate: bool = True) -> None:
         try:
             super().start(time)
